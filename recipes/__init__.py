@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run them from the repository root with ``python -m recipes.NAME``."""

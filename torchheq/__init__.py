@@ -1,0 +1,58 @@
+"""Histogram equalization for speech, as differentiable PyTorch layers.
+
+Names are imported when first used, so that the command line can answer without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchheq import _registry
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchheq import functional as functional
+    from torchheq._model_file import load as load
+    from torchheq._model_file import save as save
+    from torchheq.adaptation.mllr import MLLR as MLLR
+    from torchheq.adaptation.model_heq import ModelHEQ as ModelHEQ
+    from torchheq.audio.log_mel import LogMel as LogMel
+    from torchheq.audio.mfcc import MFCC as MFCC
+    from torchheq.audio.mmse_lsa import MMSELSA as MMSELSA
+    from torchheq.layers.adapted import MLAdaptedHEQ as MLAdaptedHEQ
+    from torchheq.layers.arma import ARMA as ARMA
+    from torchheq.layers.attribute import AttributeHEQ as AttributeHEQ
+    from torchheq.layers.cdf import Rank as Rank
+    from torchheq.layers.cdf import SoftRank as SoftRank
+    from torchheq.layers.class_heq import ClassHEQ as ClassHEQ
+    from torchheq.layers.cmvn import CMN as CMN
+    from torchheq.layers.cmvn import CMVN as CMVN
+    from torchheq.layers.deltas import Deltas as Deltas
+    from torchheq.layers.gaussian import GaussianHEQ as GaussianHEQ
+    from torchheq.layers.hlda import HLDA as HLDA
+    from torchheq.layers.learnable import LearnableHEQ as LearnableHEQ
+    from torchheq.layers.polynomial import PolynomialHEQ as PolynomialHEQ
+    from torchheq.layers.quantile import QuantileHEQ as QuantileHEQ
+    from torchheq.layers.sequential import Sequential as Sequential
+    from torchheq.layers.sigmoid import SigmoidHEQ as SigmoidHEQ
+    from torchheq.layers.spatio_temporal import SpatioTemporalHEQ as SpatioTemporalHEQ
+    from torchheq.layers.splice import SPLICE as SPLICE
+    from torchheq.layers.stereo import StereoHEQ as StereoHEQ
+    from torchheq.layers.subband import SubbandHEQ as SubbandHEQ
+    from torchheq.layers.table import TableHEQ as TableHEQ
+    from torchheq.layers.vts import VTS as VTS
+    from torchheq.layers.window import WindowRank as WindowRank
+else:
+    __all__ = [*_registry.REGISTRY, "functional", "load", "save"]
+
+    def __getattr__(name: str) -> Any:
+        if name in _registry.REGISTRY:
+            return _registry.resolve(name)
+        if name in ("load", "save"):
+            return getattr(import_module("torchheq._model_file"), name)
+        if name in ("corpus", "functional", "integrations"):
+            return import_module(f"torchheq.{name}")
+        raise AttributeError(f"module 'torchheq' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted([*__all__, "__version__"])

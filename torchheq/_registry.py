@@ -1,0 +1,56 @@
+"""The one list of public classes. It imports no torch, so that ``torchheq --help`` is quick.
+
+An entry gives a class its name in ``torchheq``, lets model files hold it and, for a feature layer, puts it
+on the command line and in the contract suite.
+"""
+
+from importlib import import_module
+from typing import Any, Literal, NamedTuple
+
+
+class Entry(NamedTuple):
+    """Where a class lives, what it transforms, and how the command line names and describes it."""
+
+    module: str
+    kind: Literal["cdf", "layer", "audio", "model"]
+    method: str | None = None
+    summary: str = ""
+
+
+REGISTRY = {
+    "Rank": Entry("layers.cdf", "cdf"),
+    "SoftRank": Entry("layers.cdf", "cdf"),
+    "WindowRank": Entry("layers.window", "cdf"),
+    "CMN": Entry("layers.cmvn", "layer", "cmn", "subtract the mean"),
+    "CMVN": Entry("layers.cmvn", "layer", "cmvn", "normalize the mean and variance"),
+    "GaussianHEQ": Entry("layers.gaussian", "layer", "gaussian", "HEQ to a standard normal; needs no fit"),
+    "TableHEQ": Entry("layers.table", "layer", "table", "HEQ to a table of the training quantiles"),
+    "PolynomialHEQ": Entry("layers.polynomial", "layer", "polynomial", "HEQ to a fitted polynomial"),
+    "SigmoidHEQ": Entry("layers.sigmoid", "layer", "sigmoid", "HEQ to a fitted sum of sigmoids"),
+    "MLAdaptedHEQ": Entry("layers.adapted", "layer", "adapted", "HEQ adapted to each utterance under a GMM"),
+    "AttributeHEQ": Entry("layers.attribute", "layer", "attribute", "HEQ for each manner of articulation"),
+    "ClassHEQ": Entry("layers.class_heq", "layer", "class", "HEQ for each k-means class"),
+    "QuantileHEQ": Entry("layers.quantile", "layer", "quantile", "a power function through a few quantiles"),
+    "SpatioTemporalHEQ": Entry(
+        "layers.spatio_temporal", "layer", "spatio-temporal", "a linear map from neighbouring frames' ranks"
+    ),
+    "SubbandHEQ": Entry("layers.subband", "layer", "subband", "HEQ of sums and differences of cepstra"),
+    "StereoHEQ": Entry("layers.stereo", "layer", "stereo", "HEQ learned from paired recordings"),
+    "SPLICE": Entry("layers.splice", "layer", "splice", "offsets learned from paired recordings"),
+    "VTS": Entry("layers.vts", "layer", "vts", "first-order compensation of noise and channel"),
+    "HLDA": Entry("layers.hlda", "layer", "hlda", "a discriminant projection"),
+    "ARMA": Entry("layers.arma", "layer", "arma", "smooth each feature over time"),
+    "Deltas": Entry("layers.deltas", "layer", "deltas", "append deltas and accelerations"),
+    "LearnableHEQ": Entry("layers.learnable", "layer", "learnable", "the trainable layer for neural models"),
+    "Sequential": Entry("layers.sequential", "layer"),
+    "ModelHEQ": Entry("adaptation.model_heq", "model"),
+    "MLLR": Entry("adaptation.mllr", "model"),
+    "MFCC": Entry("audio.mfcc", "audio"),
+    "LogMel": Entry("audio.log_mel", "audio"),
+    "MMSELSA": Entry("audio.mmse_lsa", "audio"),
+}
+
+
+def resolve(name: str) -> Any:
+    """Import and return the registered class called ``name``."""
+    return getattr(import_module(f"torchheq.{REGISTRY[name].module}"), name)
