@@ -1,0 +1,80 @@
+"""Mel-frequency cepstral coefficients, as in the Aurora experiments."""
+
+import torch
+from torch import Tensor
+
+from torchheq.audio._extractor import Extractor
+from torchheq.audio._filters import remove_offset
+from torchheq.functional.cepstra import dct_matrix
+
+
+class MFCC(Extractor):
+    r"""The cepstra of the Aurora front end (ETSI ES 201 108), batched and differentiable.
+
+    Samples are put on the 16-bit scale, freed of their offset, pre-emphasized and cut into Hamming-windowed
+    frames. Mel filters sum the FFT's magnitude, and their logarithms :math:`f_k` give
+    :math:`c_i = \sum_{k=1}^{K} f_k \cos(\pi i (k - 1/2) / K)`. Logarithms are floored at -50, so digital
+    silence gives finite values and a gradient of 0.
+
+    The defaults follow the standard at 8 and 16 kHz, except that c0 comes first. Other rates keep the same
+    durations. A frame holds c0 to c12, then their deltas, then their accelerations.
+
+    Args:
+        sample_rate: Samples per second of the input. Nothing is resampled.
+        num_cepstra: Number of static features, c0 included.
+        num_mels: Number of filters, :math:`K`.
+        energy: Put the frame's log energy in the place of c0.
+        lifter: Length of HTK's sinusoidal lifter, usually 22, or 0 for none.
+        deltas: 0 gives the static features alone, 1 appends deltas, and 2 accelerations as well.
+        frame_length_ms: Duration of a frame.
+        frame_shift_ms: Time between frames.
+        low_frequency: Lower edge of the filters in Hz; by default 64.
+        high_frequency: Upper edge in Hz; by default half the sample rate.
+
+    Attributes:
+        num_features: Size of an output frame.
+
+    Example:
+        >>> features, lengths = MFCC(8000)(torch.zeros(2, 8000), torch.tensor([8000, 4000]))
+        >>> features.shape, lengths
+        (torch.Size([2, 98, 39]), tensor([98, 48]))
+    """
+
+    _dct: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        num_cepstra: int = 13,
+        num_mels: int = 23,
+        energy: bool = False,
+        lifter: int = 0,
+        deltas: int = 2,
+        frame_length_ms: float = 25.0,
+        frame_shift_ms: float = 10.0,
+        low_frequency: float | None = None,
+        high_frequency: float | None = None,
+    ) -> None:
+        super().__init__(
+            sample_rate,
+            style="etsi",
+            num_mels=num_mels,
+            deltas=deltas,
+            frame_length_ms=frame_length_ms,
+            frame_shift_ms=frame_shift_ms,
+            low_frequency=low_frequency,
+            high_frequency=high_frequency,
+        )
+        self.num_cepstra = num_cepstra
+        self.energy = energy
+        self.lifter = lifter
+        self.num_features = num_cepstra * (deltas + 1)
+        self.register_buffer("_dct", dct_matrix(num_cepstra, num_mels, lifter).T.float(), persistent=False)
+
+    def _statics(self, samples: Tensor) -> Tensor:
+        samples = remove_offset(samples)
+        cepstra = self._etsi_log_mel(samples) @ self._dct.to(samples)
+        if self.energy:
+            return torch.cat([self._etsi_log_energy(samples), cepstra[..., 1:]], -1)
+        return cepstra

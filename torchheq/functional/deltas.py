@@ -1,0 +1,43 @@
+"""Time derivatives of features, by HTK's regression."""
+
+import torch
+from torch import Tensor
+
+
+def append_deltas(features: Tensor, lengths: Tensor, order: int = 2, window: int = 2) -> Tensor:
+    r"""Append deltas, the deltas of those, and so on, to each frame.
+
+    Computes :math:`d_t = \sum_{n=1}^{N} n (x_{t+n} - x_{t-n}) / (2 \sum_{n=1}^{N} n^2)`. As in HTK, each
+    order repeats the utterance's own first and last frames beyond its ends. Padding is never read.
+
+    Args:
+        features: Shape ``(batch, time, feature)``.
+        lengths: Valid frames of each utterance, already checked, int64 of shape ``(batch,)``.
+        order: 1 appends deltas, 2 accelerations as well, and 0 nothing.
+        window: Frames on each side, :math:`N`.
+
+    Returns:
+        Shape ``(batch, time, (order + 1) * feature)``, with 0 in the padding.
+
+    Example:
+        >>> append_deltas(torch.arange(5.0).view(1, 5, 1), torch.tensor([5]), order=1)[0, :, 1]
+        tensor([0.5000, 0.8000, 1.0000, 0.8000, 0.5000])
+    """
+    batch, time, width = features.shape
+    if time == 0:
+        return features.repeat(1, 1, order + 1)
+    steps = torch.arange(-window, time + window, device=features.device)
+    rows = torch.minimum(steps, lengths[:, None] - 1).clamp_min(0)
+    rows = (rows + time * torch.arange(batch, device=features.device)[:, None]).flatten()
+    scale = 3 / (window * (window + 1) * (2 * window + 1))
+
+    parts = [features]
+    for _ in range(order):
+        extended = parts[-1].flatten(0, 1).index_select(0, rows).view(batch, time + 2 * window, width)
+        slopes = [
+            (extended.narrow(1, window + n, time) - extended.narrow(1, window - n, time)) * (n * scale)
+            for n in range(1, window + 1)
+        ]
+        parts.append(sum(slopes[1:], slopes[0]))
+    valid = steps.narrow(0, window, time) < lengths[:, None]
+    return torch.where(valid[..., None], torch.cat(parts, -1), 0)
