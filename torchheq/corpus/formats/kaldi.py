@@ -1,0 +1,207 @@
+"""The objects in a Kaldi archive: matrices as binary, text or any compression, and waveforms.
+
+A reader that names a bad entry and carries on must check each header against the file, so these few
+layouts are parsed here. The tests hold them to kaldi-native-io, which is Kaldi's own code.
+"""
+
+import io
+import struct
+from collections.abc import Collection
+from typing import IO
+
+import numpy as np
+
+from torchheq.corpus.formats.audio import read_audio
+from torchheq.corpus.streams import read_array, read_bytes, skip_bytes
+from torchheq.corpus.utterance import (
+    MAX_KEY_LENGTH,
+    MAX_LINE_LENGTH,
+    CorpusError,
+    Utterance,
+    check_shape,
+    quote,
+)
+
+BINARY = b"\0B"
+ENCODINGS = ("float64", "text", "compressed", "two-byte", "one-byte")
+
+_ITEM_TYPES = {b"FM": "<f4", b"DM": "<f8", b"CM": "u1", b"CM2": "<u2", b"CM3": "u1"}
+_VECTOR_ITEM_SIZES = {b"FV": 4, b"DV": 8}
+_KNOTS = np.array([0, 64, 192, 255])  # the codes of a column's 0th, 25th, 75th and 100th percentiles
+
+
+class NotFeaturesError(CorpusError):
+    """The object is sound but is no matrix. It has been passed, so the next one can be read."""
+
+
+def read_key(file: IO[bytes]) -> str | None:
+    """Read the key before an object, or return None at the end of the archive."""
+    key = bytearray()
+    while byte := file.read(1):
+        if byte.isspace():
+            if key := key.removeprefix(b"\xef\xbb\xbf"):
+                return key.decode(errors="surrogateescape")
+        elif byte < b" " or len(key) >= MAX_KEY_LENGTH:
+            raise CorpusError("there is no key where one should be, so this is not a sound Kaldi archive")
+        else:
+            key += byte
+    if key:
+        raise CorpusError(f"it is cut short, in the key {quote(key.decode(errors='replace'))}")
+    return None
+
+
+def read_object(
+    file: IO[bytes], *, channel: int | None = None, start: float = 0.0, end: float | None = None
+) -> Utterance:
+    """Read the matrix or waveform at the file's position. The options select part of a waveform."""
+    first = file.read(1)
+    if first == b"R":
+        head, size = _read_riff_header(file)
+        wave = io.BytesIO(head + read_bytes(file, size).tobytes())
+        return read_audio(wave, channel=channel, start=start, end=end)
+    if first != b"\0":
+        return Utterance(_read_text(file, first, parse=True))
+    token, frames, features, low, span = _read_header(file)
+    if token == b"CM":
+        return Utterance(_expand_columns(file, frames, features, low, span))
+    values = read_array(file, _ITEM_TYPES[token], frames, features)
+    return Utterance(_expand(values, low, span) if token.startswith(b"CM") else values)
+
+
+def skip_object(file: IO[bytes]) -> None:
+    """Move past the object at the file's position, without decoding it."""
+    first = file.read(1)
+    if first == b"R":
+        skip_bytes(file, _read_riff_header(file)[1])
+    elif first != b"\0":
+        _read_text(file, first, parse=False)
+    else:
+        token, frames, features, _, _ = _read_header(file)
+        column_size = frames * np.dtype(_ITEM_TYPES[token]).itemsize + (8 if token == b"CM" else 0)
+        skip_bytes(file, features * column_size)
+
+
+def _unpack(file: IO[bytes], layout: str) -> tuple:
+    return struct.unpack(layout, read_bytes(file, struct.calcsize(layout)).data)
+
+
+def _read_riff_header(file: IO[bytes]) -> tuple[bytes, int]:
+    magic, size = _unpack(file, "<3sI")
+    if magic != b"IFF":
+        raise CorpusError("it is neither a Kaldi matrix nor a waveform")
+    return struct.pack("<4sI", b"RIFF", size), size
+
+
+def _read_header(file: IO[bytes]) -> tuple[bytes, int, int, float, float]:
+    marker, token = _unpack(file, "cc")
+    if marker != b"B":
+        raise CorpusError("it is not a Kaldi matrix")
+    if token == b"\x04":
+        skip_bytes(file, 5 * _unpack(file, "<I")[0])
+        raise NotFeaturesError("it holds a vector of integers, such as an alignment, not a feature matrix")
+    while len(token) < 16 and (byte := file.read(1)) not in (b" ", b""):
+        token += byte
+    if token in _VECTOR_ITEM_SIZES:
+        skip_bytes(file, _VECTOR_ITEM_SIZES[token] * _unpack(file, "<xI")[0])
+        raise NotFeaturesError("it holds a vector of floats, not a feature matrix")
+    if token not in _ITEM_TYPES:
+        raise CorpusError(f"it holds a Kaldi object of type {token.decode('latin-1')!a}, not a matrix")
+    low = span = 0.0
+    if token.startswith(b"CM"):
+        low, span, frames, features = _unpack(file, "<ffii")
+    else:
+        frames, features = _unpack(file, "<xixi")
+    check_shape(frames, features)
+    return token, frames, features, low, span
+
+
+def _expand(codes: np.ndarray, low: float, span: float) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.float32(low) + codes * np.float32(span / np.iinfo(codes.dtype).max)
+
+
+def _expand_columns(file: IO[bytes], frames: int, features: int, low: float, span: float) -> np.ndarray:
+    """Decode ``CM``: a byte for each value, piecewise linear between four percentiles of its column."""
+    percentiles = _expand(read_array(file, "<u2", features, 4), low, span)
+    codes = read_array(file, "u1", features, frames)
+    piece = np.searchsorted(_KNOTS[1:3], np.arange(256))
+    fraction = ((np.arange(256) - _KNOTS[piece]) / np.diff(_KNOTS)[piece]).astype(np.float32)
+    with np.errstate(all="ignore"):
+        if frames < 256:
+            start = np.take_along_axis(percentiles, piece[codes], axis=1)
+            rise = np.take_along_axis(np.diff(percentiles), piece[codes], axis=1)
+            return (start + rise * fraction[codes]).T
+        tables = percentiles[:, piece] + np.diff(percentiles)[:, piece] * fraction
+    return tables.take(codes + 256 * np.arange(features)[:, None]).T
+
+
+def _read_line(file: IO[bytes]) -> bytes:
+    line = file.readline(MAX_LINE_LENGTH + 1)
+    if len(line) > MAX_LINE_LENGTH:
+        raise CorpusError(f"a line is over the limit of {MAX_LINE_LENGTH:,} characters")
+    return line
+
+
+def _read_text(file: IO[bytes], first: bytes, *, parse: bool) -> np.ndarray:
+    line = (first + _read_line(file)).strip()
+    if not line.startswith(b"["):
+        if line and all(word.lstrip(b"-").isdigit() for word in line.split()):
+            raise NotFeaturesError("it holds a list of integers, such as an alignment, not a feature matrix")
+        raise CorpusError(f"a matrix should start here, but {quote(line.decode('latin-1'))} does")
+    line = line[1:]
+    if line.endswith(b"]") and line[:-1].strip():
+        raise NotFeaturesError("it holds a vector, not a feature matrix")
+    rows: list[np.ndarray] = []
+    while True:
+        if b"[" in line:
+            raise CorpusError("the matrix has no closing ']'")
+        if parse and (words := line.removesuffix(b"]").split()):
+            check_shape(len(rows) + 1, len(words))
+            rows.append(_parse_row(words, len(rows) + 1))
+            if len(words) != len(rows[0]):
+                raise CorpusError(f"row {len(rows)} has {len(words)} values, but row 1 has {len(rows[0])}")
+        if line.endswith(b"]"):
+            return np.stack(rows) if rows else np.empty((0, 0), np.float32)
+        if not (line := _read_line(file)):
+            raise CorpusError("it is cut short: the matrix has no closing ']'")
+        line = line.strip()
+
+
+def _parse_row(words: list[bytes], number: int) -> np.ndarray:
+    try:
+        with np.errstate(over="ignore"):
+            return np.array([float(word) for word in words], np.float32)
+    except ValueError as error:
+        raise CorpusError(f"row {number}: {str(error)[:100]}") from None
+
+
+def encode_matrix(values: np.ndarray, encoding: Collection[str]) -> list[bytes | memoryview]:
+    """The pieces of a matrix that is not empty, as they follow its key and a space."""
+    frames, features = values.shape
+    if "text" in encoding:
+        row = "\n  " + ("%.17g " if values.dtype == np.float64 else "%.9g ") * features
+        return [(" [" + row * frames % tuple(values.ravel().tolist()) + "]\n").encode()]
+    if {"compressed", "two-byte", "one-byte"}.isdisjoint(encoding):
+        token = b"DM" if values.dtype == np.float64 else b"FM"
+        header = struct.pack("<2s2scbibi", BINARY, token, b" ", 4, frames, 4, features)
+        return [header, np.ascontiguousarray(values, _ITEM_TYPES[token]).data.cast("B")]
+    # Like Kaldi's automatic method, this keeps two bytes a value where column headers would not pay.
+    token = b"CM3" if "one-byte" in encoding else b"CM2" if "two-byte" in encoding or frames <= 8 else b"CM"
+    low = float(values.min())
+    span = float(values.max()) - low or 1 + abs(low)
+    if span > float(np.finfo(np.float32).max):
+        raise CorpusError("its values are too far apart to be compressed")
+    header = BINARY + token + b" " + struct.pack("<ffii", low, span, frames, features)
+    if token != b"CM":
+        return [header, _quantize(values, low, span, _ITEM_TYPES[token]).tobytes()]
+    columns = np.ascontiguousarray(values.T)
+    quartiles = np.sort(columns)[:, [0, frames // 4, 3 * (frames // 4), frames - 1]]
+    steps = np.arange(4)  # the four codes must rise strictly
+    rising = np.maximum.accumulate(_quantize(quartiles, low, span, "<u2") - steps, axis=1)
+    knots = (np.minimum(rising, 65535 - 3) + steps).astype("<u2")
+    codes = [np.interp(*pair, _KNOTS) for pair in zip(columns, _expand(knots, low, span), strict=True)]
+    return [header, knots.tobytes(), np.rint(codes).astype("u1").tobytes()]
+
+
+def _quantize(values: np.ndarray, low: float, span: float, dtype: str) -> np.ndarray:
+    return np.rint(((values - low) / span).clip(0, 1) * np.iinfo(dtype).max).astype(dtype)

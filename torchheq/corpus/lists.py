@@ -1,0 +1,139 @@
+"""The one reader of text lists, however they were saved, and of the paths and times in them."""
+
+import codecs
+import gzip
+import io
+import math
+import os
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from typing import IO
+
+from torchheq.corpus.utterance import MAX_LINE_LENGTH, CorpusError, FilePath, quote
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_NOT_TEXT = re.compile("[\0\udc80-\udcff]")
+# Joining files with `cat` leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
+_INVISIBLE = " \t\n\xa0\ufeff\u200b\x1a\f\v"
+
+
+def detect_encoding(head: bytes) -> str:
+    """Name the encoding of a text from its first bytes."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:64:2], head[1:64:2]
+    if odd.count(0) > len(odd) / 2 and not even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 and odd and not odd.count(0):
+        return "utf-16-be"
+    return "utf-8"
+
+
+def decode_lines(file: IO[bytes], name: str) -> Iterator[tuple[str, str]]:
+    """Yield ``("name:number", line)`` for each line that is not blank, stripped at both ends."""
+    buffered: io.BufferedReader | gzip.GzipFile = io.BufferedReader(file)  # type: ignore[type-var, assignment]
+    number = 0
+    try:
+        if buffered.peek(2).startswith(b"\x1f\x8b"):
+            buffered = gzip.GzipFile(fileobj=buffered)
+        text = io.TextIOWrapper(buffered, detect_encoding(buffered.peek(64)), errors="surrogateescape")
+        while line := text.readline(MAX_LINE_LENGTH + 1):
+            number += 1
+            where = f"{name}:{number}"
+            if len(line) > MAX_LINE_LENGTH:
+                raise CorpusError(f"{where}: the line is over the limit of {MAX_LINE_LENGTH:,} characters")
+            if _NOT_TEXT.search(line):
+                raise CorpusError(
+                    f"{where}: {quote(line.strip())} is not UTF-8 or UTF-16 text. "
+                    "If this is a list, save it as UTF-8."
+                )
+            if line := line.strip(_INVISIBLE):
+                yield where, line
+    except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise CorpusError(f"{name}: the file is damaged after line {number}: {error}") from None
+
+
+def read_lines(path: FilePath) -> Iterator[tuple[str, str]]:
+    """:func:`decode_lines` of a file."""
+    with open(path, "rb") as file:
+        yield from decode_lines(file, os.fspath(path))
+
+
+def split_key(line: str) -> tuple[str, str]:
+    """Split a line into its first word and the rest, which may be empty."""
+    key, *rest = line.split(None, 1) or [line]
+    return key, "".join(rest)
+
+
+def read_table(path: FilePath, *, columns: str | None = None) -> dict[str, tuple[str, str]]:
+    """Map the first word of each line to ``("file:line", the rest)``.
+
+    ``columns``, such as ``"utterance speaker"``, names the words that each line must have.
+    """
+    table: dict[str, tuple[str, str]] = {}
+    for where, line in read_lines(path):
+        if columns:
+            split_columns(where, line, columns)
+        key, rest = split_key(line)
+        if key in table:
+            raise duplicate_key(key, where, table[key][0])
+        table[key] = where, rest
+    return table
+
+
+def split_columns(where: str, line: str, columns: str) -> list[str]:
+    """Split a line into the words that ``columns`` names. Those in brackets may be left out."""
+    words = line.split()
+    most = len(columns.split())
+    if not most - columns.count("[") <= len(words) <= most:
+        raise CorpusError(f"{where}: expected '{columns}', but found {quote(line)}")
+    return words
+
+
+def duplicate_key(key: str, where: str, first: str) -> CorpusError:
+    """The error for a key that is used twice."""
+    also = "" if first == where else f" (first in {first})"
+    return CorpusError(f"{where}: duplicate key {quote(key)}{also}. Give each utterance its own key.")
+
+
+def parse_seconds(where: str, word: str) -> float:
+    """Read a time, which must be a finite number."""
+    try:
+        if math.isfinite(seconds := float(word)) and abs(seconds) < 1e9:
+            return seconds
+    except ValueError:
+        pass
+    raise CorpusError(f"{where}: {quote(word)} is not a time in seconds, such as 1.25")
+
+
+def unquote(text: str) -> str:
+    """Remove the quotation marks that people put around a path with spaces."""
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'" else text
+
+
+def find_file(name: str, folder: str) -> str:
+    """Find a file that a list in ``folder`` names, or return the name as it is.
+
+    A relative path is tried from the working directory, as Kaldi and HTK do, and then from the list's
+    folder and the two above it, where a recipe that keeps its lists in ``data/train`` would have run.
+    """
+    if os.path.exists(name):
+        return name
+    portable = os.path.expanduser(name.replace("\\", "/")) if "\0" not in name else name
+    spellings = name, portable, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD"))
+    folder = os.path.abspath(folder)
+    parent = os.path.dirname(folder)
+    for base in "", folder, parent, os.path.dirname(parent):
+        for spelling in dict.fromkeys(spellings):
+            if os.path.exists(path := os.path.join(base, spelling)):
+                return path
+    return name

@@ -1,0 +1,101 @@
+"""Reading bytes without trusting a header, from files, standard input and shell commands."""
+
+import io
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from torchheq.corpus.utterance import CorpusError, quote
+
+_BLOCK = 2**20
+
+
+def read_bytes(file: IO[bytes], size: int) -> np.ndarray:
+    """Read exactly ``size`` bytes. Memory is taken only for bytes that are known to exist."""
+    if size <= _BLOCK or (isinstance(file, io.BufferedReader) and file.seekable()):
+        if size > _BLOCK:
+            _check_holds(os.fstat(file.fileno()).st_size - file.tell(), size)
+        buffer = np.empty(size, np.uint8)
+        _check_holds(file.readinto(buffer), size)  # type: ignore[attr-defined]
+        return buffer
+    grown = bytearray()
+    while block := file.read(min(_BLOCK, size - len(grown))):
+        grown += block
+    _check_holds(len(grown), size)
+    return np.frombuffer(grown, np.uint8)
+
+
+def read_array(file: IO[bytes], dtype: DTypeLike, *shape: int) -> np.ndarray:
+    """Read an array of the given type and shape, and return it in the machine's byte order."""
+    dtype = np.dtype(dtype)
+    size = dtype.itemsize
+    for length in shape:
+        size *= length
+    return read_bytes(file, size).view(dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)
+
+
+def skip_bytes(file: IO[bytes], size: int) -> None:
+    """Move past ``size`` bytes, which must exist."""
+    if file.seekable():
+        _check_holds(os.fstat(file.fileno()).st_size - file.tell(), size)
+        file.seek(size, os.SEEK_CUR)
+    else:
+        read_bytes(file, size)
+
+
+def _check_holds(held: int, size: int) -> None:
+    if held < size:
+        raise CorpusError(f"it is cut short: {size:,} more bytes should follow, but only {held:,} do")
+
+
+def is_stream(name: str) -> bool:
+    """Whether ``name`` is standard input or output, a command, a named pipe or a device."""
+    if name == "-" or name.endswith("|") or name.startswith(("|", "/dev/std", "/dev/fd/")):
+        return True
+    return os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name))
+
+
+@contextmanager
+def open_input(name: str) -> Iterator[IO[bytes]]:
+    """Open what the user named: a file, ``-`` or ``command |``. Never pass it a name read from a file."""
+    if name == "-":
+        yield sys.stdin.buffer
+    else:
+        with run_command(name[:-1]) if name.endswith("|") else open(name, "rb") as file:
+            yield file
+
+
+@contextmanager
+def run_command(command: str) -> Iterator[IO[bytes]]:
+    """Yield the output of a shell command, to be read to its end. Its failure outranks the reader's."""
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(
+            command, shell=True, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log
+        ) as process,
+    ):
+        assert isinstance(process.stdout, io.BufferedReader)
+        try:
+            yield process.stdout
+        except BaseException as error:
+            if not isinstance(error, CorpusError) or process.stdout.peek(1):
+                process.kill()
+                raise
+            if process.wait() == 0:
+                raise
+        while process.stdout.read(_BLOCK):
+            pass
+        if process.wait():
+            log.seek(max(0, log.seek(0, os.SEEK_END) - 300))
+            said = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise CorpusError(
+                f"the command {quote(command.strip())} failed with status {process.returncode}"
+                + (f": {said}" if said else "")
+            )
