@@ -1,1 +1,5 @@
-"""From waveforms to features, and enhancement of waveforms."""
+"""From waveforms to features, enhancement of waveforms, and a little speech to try them on."""
+
+from torchheq.audio._synthetic import synthetic_speech
+
+__all__ = ["synthetic_speech"]
