@@ -1,0 +1,1 @@
+"""What ``torchheq demo`` measures and draws. Nothing here is public."""
