@@ -78,6 +78,7 @@ class Noise:
 
     def __init__(self, recordings: Mapping[str, np.ndarray]) -> None:
         self.recordings = recordings
+        self.checksum = {name: zlib.crc32(samples.tobytes()) for name, samples in recordings.items()}
 
     def stretch(self, name: str, split: str) -> np.ndarray:
         """The samples of one recording that ``split`` may use."""
