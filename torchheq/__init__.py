@@ -11,6 +11,8 @@ from torchheq import _registry
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from torchheq import audio as audio
+    from torchheq import corpus as corpus
     from torchheq import functional as functional
     from torchheq._model_file import load as load
     from torchheq._model_file import save as save
@@ -50,7 +52,7 @@ else:
             return _registry.resolve(name)
         if name in ("load", "save"):
             return getattr(import_module("torchheq._model_file"), name)
-        if name in ("corpus", "functional", "integrations"):
+        if name in ("audio", "corpus", "functional", "integrations"):
             return import_module(f"torchheq.{name}")
         raise AttributeError(f"module 'torchheq' has no attribute {name!r}")
 

@@ -1,0 +1,34 @@
+"""Means and variances within each utterance."""
+
+import torch
+from torch import Tensor
+
+from torchheq.functional.masks import MIN_VARIANCE, sanitize
+
+
+def center(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Subtract each utterance's mean.
+
+    Returns:
+        The deviations, finite everywhere but arbitrary in the padding, and the weight of each value in the
+        mean: 1 / count, or 0 for padding and values that are not finite.
+    """
+    values, finite = sanitize(features, lengths)
+    weights = finite.to(values.dtype)
+    weights = weights / weights.sum(1, keepdim=True).clamp(min=1)
+    # Measured from one of the values, a constant gives exactly 0 instead of the mean's rounding error.
+    first = weights.argmax(1, keepdim=True).expand(-1, -1, values.shape[2])
+    shifted = values - values.detach().gather(1, first)
+    return shifted - (shifted * weights).sum(1, keepdim=True), weights
+
+
+def inverse_deviation(deviations: Tensor, weights: Tensor) -> Tensor:
+    """Return 1 / the population standard deviation, or 0 for a constant, from :func:`center`'s results."""
+    variance = (deviations * weights * deviations).sum(1, keepdim=True)
+    return torch.where(variance > MIN_VARIANCE, variance.clamp(min=MIN_VARIANCE).rsqrt(), 0)
+
+
+def standardize(features: Tensor, lengths: Tensor) -> Tensor:
+    """Give each feature of each utterance mean 0 and variance 1. Padding is finite but arbitrary."""
+    deviations, weights = center(features, lengths)
+    return deviations * inverse_deviation(deviations, weights)

@@ -1,0 +1,235 @@
+"""Where each frame stands in its utterance, and the choice between the two ways to compute it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchheq.functional import portable
+from torchheq.functional.masks import (
+    MIN_VARIANCE,
+    Lengths,
+    as_batch,
+    finish,
+    frame_mask,
+    full_precision,
+    is_readable,
+    is_surely_finite,
+    like_input,
+)
+from torchheq.kernels import operators
+
+Curve = Callable[[Tensor], Tensor]
+
+_force_portable = False
+
+
+def rank_cdf(
+    features: Tensor,
+    lengths: Lengths = None,
+    temperature: float | Tensor = 0.1,
+    *,
+    weights: Tensor | None = None,
+) -> Tensor:
+    r"""Locate each frame within its own utterance, one feature at a time.
+
+    Computes :math:`u_t = (r_t - 1/2) / T`, where :math:`r_t` is the rank of frame :math:`t`, counted from 1.
+    Ties share their mean rank, so a constant gives 0.5. Infinities rank at the ends. A NaN stays NaN, and the
+    other frames are ranked without it.
+
+    Exact ranks have no useful derivative, so the features get the gradient of :func:`soft_rank_cdf`.
+
+    Args:
+        features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
+        lengths: Frames in each utterance, shape ``(batch,)``. By default nothing is padding.
+        temperature: Softness of the backward pass; the values do not depend on it. 0 passes no gradient.
+        weights: Non-negative mass of each frame, shape ``(batch, time)`` or ``(time,)``. Then :math:`u_t` is
+            the mass below frame :math:`t` plus half the mass tied with it, over the total; 0.5 if that is 0.
+            The weights get their exact gradient.
+
+    Returns:
+        Levels between 0 and 1, and 0 in the padding, with the shape and dtype of ``features``.
+
+    Example:
+        >>> rank_cdf(torch.tensor([[4.0], [1.0], [1.0], [9.0]])).flatten()
+        tensor([0.6250, 0.2500, 0.2500, 0.8750])
+    """
+    return _checked_cdf(features, lengths, temperature, weights, exact=True)
+
+
+def soft_rank_cdf(
+    features: Tensor,
+    lengths: Lengths = None,
+    temperature: float | Tensor = 0.1,
+    *,
+    weights: Tensor | None = None,
+) -> Tensor:
+    r"""A smooth :func:`rank_cdf` with an exact gradient, in :math:`O(T \log T)` time and :math:`O(T)` memory.
+
+    Computes :math:`u_t = \sum_s w_s L((x_t - x_s) / h) / \sum_s w_s`, where :math:`L` is the standard Laplace
+    CDF and :math:`h` is ``temperature`` times the unweighted standard deviation of that feature in that
+    utterance. So a temperature means the same at any scale and length. The kernel is that of LapSum
+    (arXiv 2503.06242). Constants and infinities get no gradient, and there is no second derivative.
+
+    Args:
+        features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
+        lengths: Frames in each utterance, shape ``(batch,)``. By default nothing is padding.
+        temperature: At least 0, which gives exact ranks. A tensor may hold one value or one per feature,
+            and gets a gradient.
+        weights: Non-negative mass of each frame, shape ``(batch, time)`` or ``(time,)``; gets a gradient.
+
+    Returns:
+        Levels between 0 and 1, and 0 in the padding, with the shape and dtype of ``features``.
+
+    Example:
+        >>> soft_rank_cdf(torch.tensor([[4.0], [1.0], [1.0], [9.0]]), temperature=0.5).flatten()
+        tensor([0.5910, 0.2709, 0.2709, 0.8673])
+    """
+    return _checked_cdf(features, lengths, temperature, weights, exact=False)
+
+
+@contextmanager
+def portable_path() -> Iterator[None]:
+    """Make the whole process rank CPU tensors with the plain torch code that other devices use."""
+    global _force_portable
+    previous, _force_portable = _force_portable, True
+    try:
+        yield
+    finally:
+        _force_portable = previous
+
+
+def uses_kernels(features: Tensor) -> bool:
+    """Whether ``features`` takes the CPU fast path. An exported graph must hold standard operators only."""
+    exporting = torch.compiler.is_exporting() or torch.jit.is_tracing()
+    return features.device.type == "cpu" and not _force_portable and not exporting
+
+
+def cdf(
+    features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: float | Tensor, *, exact: bool
+) -> Tensor:
+    """:func:`rank_cdf` or :func:`soft_rank_cdf` on a checked batch, with weights of the same dtype."""
+    if isinstance(temperature, Tensor):
+        softness = temperature.to(features).expand(features.shape[2])
+    else:
+        softness = features.new_full((features.shape[2],), temperature)
+    if torch.is_grad_enabled() and any(
+        x is not None and x.requires_grad for x in (features, weights, softness)
+    ):
+        return _CDF.apply(features, lengths, weights, softness, exact)
+    return _forward(features, lengths, weights, None if exact else softness, keep_order=False)[0]
+
+
+def apply_curve(curve: Curve, levels: Tensor, lengths: Tensor) -> Tensor:
+    """Evaluate a reference curve at a CDF's output, keeping its NaNs and the zeros of its padding."""
+    return finish(curve(fill_missing(levels)), levels, lengths)
+
+
+def fill_missing(levels: Tensor) -> Tensor:
+    """Put missing frames at the median, so that indices stay in range and gradients finite."""
+    return levels if is_surely_finite(levels) else torch.where(levels.isnan(), 0.5, levels)
+
+
+def equalize_by_table(curve: Curve, features: Tensor, lengths: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``curve`` at the exact ranks of a CPU batch, without gradients.
+
+    An utterance of T frames has only the levels k / 2T, so the curve is evaluated there, in ``dtype``, once
+    for all features and all utterances of that length. It is given shape ``(level, 1)``.
+    """
+    distinct, which = np.unique(lengths.numpy(), return_inverse=True)
+    sizes = 2 * distinct
+    starts = sizes.cumsum() - sizes
+    grid = (np.arange(sizes.sum()) - starts.repeat(sizes)) / sizes.repeat(sizes)
+    table = curve(torch.from_numpy(grid).to(dtype)[:, None]).to(features.dtype)
+    output, missing = operators.look_up(features, lengths, table, torch.from_numpy(starts[which]))
+    if missing.any():  # A feature with a NaN has fewer frames than its table assumes.
+        levels = cdf(features[missing].to(dtype), lengths[missing], None, 0.0, exact=True)
+        output[missing] = apply_curve(curve, levels, lengths[missing]).to(output.dtype)
+    return output
+
+
+def check_weights(weights: Tensor | None, features: Tensor, batch: Tensor, lengths: Tensor) -> Tensor | None:
+    """Check the weights that came with ``features``, and return them to match its ``batch`` form."""
+    if weights is None:
+        return None
+    if not isinstance(weights, Tensor):
+        raise TypeError(f"weights must be a torch.Tensor, but got {type(weights).__name__}.")
+    if weights.shape != features.shape[:-1]:
+        raise ValueError(
+            f"weights must have one entry per frame, shape {tuple(features.shape[:-1])}, "
+            f"but has shape {tuple(weights.shape)}."
+        )
+    weights = as_batch(weights[..., None].to(batch), None)[0][..., 0]
+    weights = torch.where(frame_mask(lengths, batch.shape[1]), weights, 0)
+    if is_readable(weights) and (weights < 0).any():
+        raise ValueError(f"weights must not be negative, but the smallest is {weights.min().item():g}.")
+    return weights
+
+
+def _checked_cdf(
+    features: Tensor, lengths: Lengths, temperature: float | Tensor, weights: Tensor | None, *, exact: bool
+) -> Tensor:
+    batch, checked = as_batch(features, lengths)
+    weights = check_weights(weights, features, batch, checked)
+    if not isinstance(temperature, Tensor):
+        valid = 0 <= temperature < torch.inf
+    elif temperature.ndim > 1 or temperature.numel() not in (1, batch.shape[2]):
+        raise ValueError(
+            f"temperature must hold one value or one for each of the {batch.shape[2]} features, "
+            f"but has shape {tuple(temperature.shape)}."
+        )
+    else:
+        valid = not is_readable(temperature) or bool(((temperature >= 0) & temperature.isfinite()).all())
+    if not valid:
+        raise ValueError(f"temperature must be finite and at least 0, but got {temperature}.")
+    with full_precision(batch.device.type):
+        return like_input(cdf(batch, checked, weights, temperature, exact=exact), features)
+
+
+def _forward(
+    features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: Tensor | None, keep_order: bool
+) -> tuple[Tensor, Tensor]:
+    if uses_kernels(features):
+        return operators.cdf(
+            features, lengths, weights, temperature, keep_order, MIN_VARIANCE, portable.MIN_MASS
+        )
+    return portable.cdf(features, lengths, weights, temperature)
+
+
+class _CDF(torch.autograd.Function):
+    """The backward pass is written out, so that only the input and its order are kept for it."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: Tensor, exact: bool
+    ) -> Tensor:
+        levels, order = _forward(features, lengths, weights, None if exact else temperature, keep_order=True)
+        ctx.save_for_backward(features, lengths, weights, temperature, order)
+        ctx.exact, ctx.kernels = exact, uses_kernels(features)
+        return levels
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        features, lengths, weights, temperature, order = ctx.saved_tensors
+        weights_need_grad = ctx.needs_input_grad[2]
+
+        def gradients(softness: Tensor, with_weights: bool) -> tuple[Tensor, Tensor, Tensor]:
+            arguments = grad, features, lengths, weights, softness, order
+            if ctx.kernels:
+                return operators.cdf_backward(*arguments, with_weights, MIN_VARIANCE, portable.MIN_MASS)
+            return portable.cdf_backward(*arguments)
+
+        to_features, to_weights, to_log_temperature = gradients(
+            temperature, weights_need_grad and not ctx.exact
+        )
+        if weights_need_grad and ctx.exact:
+            to_weights = gradients(torch.zeros_like(temperature), True)[1]
+        to_temperature = (
+            None if ctx.exact else torch.where(temperature > 0, to_log_temperature / temperature, 0)
+        )
+        return to_features, None, to_weights if weights_need_grad else None, to_temperature, None

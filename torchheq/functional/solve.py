@@ -1,0 +1,35 @@
+"""Least squares: the normal equations and the one regularized solver."""
+
+import torch
+from torch import Tensor
+
+
+def normal_equations(basis: Tensor, weights: Tensor, weighted_targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum w z z' and (w y) z over time, for each feature.
+
+    Args:
+        basis: z, shape ``(..., time, feature, term)``; fastest if time is contiguous in memory.
+        weights: w, shape ``(..., time, feature)``.
+        weighted_targets: w y, of the same shape.
+
+    Returns:
+        Matrices ``(..., feature, term, term)`` and right-hand sides ``(..., feature, term, 1)``.
+    """
+    z = basis.movedim(-3, -1)
+    gram = (z * weights.mT.contiguous()[..., None, :]) @ z.mT
+    return gram, z @ weighted_targets.mT.contiguous()[..., None]
+
+
+def solve_ridge(gram: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+    """Solve ``(gram + ridge I) x = rhs`` for a batch of positive semi-definite matrices.
+
+    ``rhs`` is ``(..., term, column)`` and ``ridge`` broadcasts against ``(..., 1, 1)``. A little more ridge, just
+    above the matrix's rounding error, keeps singular systems finite.
+    """
+    precision = torch.finfo(gram.dtype)
+    scale = gram.diagonal(dim1=-2, dim2=-1).amax(-1)[..., None, None]
+    ridge = ridge + 8 * precision.eps * scale + precision.tiny**0.5
+    matrix = gram + ridge * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    if gram.device.type == "cpu":
+        return torch.linalg.solve(matrix, rhs)
+    return torch.linalg.solve_ex(matrix, rhs).result  # The same, less the check that waits for the device.

@@ -1,0 +1,58 @@
+"""The CPU path as torch operators, so that profilers, fake tensors and ``torch.compile`` understand it."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_library = torch.library.Library("torchheq", "DEF")
+
+
+def _define(name: str, schema: str, shapes: Callable[..., Any]) -> Any:
+    def implementation(*arguments: Any) -> Any:
+        # Numba takes a moment to import, and users of a GPU never need it.
+        return getattr(import_module("torchheq.kernels.ranks"), name)(*arguments)
+
+    _library.define(name + schema)
+    _library.impl(name, implementation, "CPU")
+    torch.library.register_fake(f"torchheq::{name}", shapes, lib=_library)
+    return getattr(torch.ops.torchheq, name).default
+
+
+def _look_up_shapes(features: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return features.new_empty(features.shape), features.new_empty(features.shape[0], dtype=torch.bool)
+
+
+def _cdf_shapes(features: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    batch, time, width = features.shape
+    keep_order = arguments[3]
+    order = features.new_empty((batch, width, time if keep_order else 0), dtype=torch.int32)
+    return features.new_empty(features.shape), order
+
+
+def _cdf_backward_shapes(grad: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    batch, time, width = grad.shape
+    weights_need_grad = arguments[5]
+    to_weights = grad.new_empty((batch, time if weights_need_grad else 0))
+    return grad.new_empty(grad.shape), to_weights, grad.new_empty(width)
+
+
+look_up = _define(
+    "look_up",
+    "(Tensor features, Tensor lengths, Tensor table, Tensor starts) -> (Tensor, Tensor)",
+    _look_up_shapes,
+)
+cdf = _define(
+    "cdf",
+    "(Tensor features, Tensor lengths, Tensor? weights, Tensor? temperature, bool keep_order, "
+    "float min_variance, float min_mass) -> (Tensor, Tensor)",
+    _cdf_shapes,
+)
+cdf_backward = _define(
+    "cdf_backward",
+    "(Tensor grad, Tensor features, Tensor lengths, Tensor? weights, Tensor temperature, Tensor order, "
+    "bool weights_need_grad, float min_variance, float min_mass) -> (Tensor, Tensor, Tensor)",
+    _cdf_backward_shapes,
+)

@@ -1,0 +1,1 @@
+"""Feature layers, one method to a file. Their public names are in ``torchheq`` itself."""

@@ -1,0 +1,84 @@
+"""Maximum-likelihood adaptation of HEQ to each utterance."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_number
+from torchheq.functional.masks import finish, frame_mask
+from torchheq.functional.solve import normal_equations, solve_ridge
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.reference import Adaptable
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.gmm import GMM
+
+
+class MLAdaptedHEQ(FeatureLayer):
+    r"""Adjust a layer's curves to each utterance, so that its output is more likely under a GMM of clean speech.
+
+    With :math:`y_t` the output of ``base``, :math:`z_t` its basis, :math:`g_{ct}` the GMM's posteriors of
+    :math:`y_t` and :math:`v` the variance of :math:`y` in training, each feature gets :math:`y_t + d^T z_t`:
+
+    .. math::
+        \Big[\sum_t (P_t + 2\alpha / v) z_t z_t^T + \lambda I\Big] d = \sum_t (Q_t - P_t y_t) z_t, \quad
+        P_t = \sum_c g_{ct} / \sigma_c^2, \quad Q_t = \sum_c g_{ct} \mu_c / \sigma_c^2.
+
+    This is one EM step on equation 12 of the attribute-based HEQ paper, whose equation 14 drops the
+    :math:`1 / v`. All utterances and features share one batched solve, and gradients pass through it. The
+    ridge :math:`\lambda` is negligible unless an utterance has fewer than two frames per coefficient; then it
+    holds the output near that of ``base``.
+
+    Adapt at test time only: train the recognizer on the output of ``.base``.
+
+    Args:
+        base: A layer that is linear in its coefficients: :class:`SigmoidHEQ`, :class:`PolynomialHEQ` or
+            :class:`AttributeHEQ`. ``fit`` fits it, and then ``.gmm`` on its output.
+        num_gaussians: Size of ``.gmm``, which has ``weights``, ``means`` and ``variances``.
+        alpha: Penalty on moving away from the output of ``base``.
+
+    Example:
+        >>> clean = [torch.randn(200, 13) for _ in range(5)]
+        >>> layer = MLAdaptedHEQ(torchheq.SigmoidHEQ(13), num_gaussians=8).fit(clean)
+        >>> layer(torch.randn(2, 90, 13), torch.tensor([90, 60])).shape
+        torch.Size([2, 90, 13])
+    """
+
+    base_variance: Tensor
+
+    def __init__(self, base: Adaptable, num_gaussians: int = 128, alpha: float = 3.0) -> None:
+        if not isinstance(base, Adaptable):
+            raise TypeError(
+                "base must be a layer that is linear in its coefficients (SigmoidHEQ, PolynomialHEQ or "
+                f"AttributeHEQ), but got {type(base).__name__}."
+            )
+        super().__init__(base.num_features, needs_fit=True)
+        self.base = base
+        self.gmm = GMM(base.num_features, num_gaussians)
+        self.num_gaussians = self.gmm.num_gaussians
+        self.alpha = check_number("alpha", alpha)
+        self._register_state("base_variance", torch.ones(base.num_features))
+
+    @property
+    def _fit_keywords(self) -> frozenset[str]:
+        return self.base._fit_keywords
+
+    def _fit(self, data: TrainingData) -> None:
+        self.base._fit_on(data)
+        outputs = data.frames(lambda batch: (self.base(batch.features, batch.lengths),))
+        self.base_variance.copy_(self.gmm._fit(outputs, data.seed)[1])
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        output, basis = self.base._expand(features, lengths)
+        present = frame_mask(lengths, features.shape[1])[..., None] & ~features.isnan()
+
+        # Both sides are multiplied by v, and values are measured from the mean, to suit float32.
+        means, precisions = self.gmm.means.to(output), (self.base_variance / self.gmm.variances).to(output)
+        origin = self.gmm.weights.to(output) @ means
+        expected = self.gmm(output) @ torch.cat([precisions, (means - origin) * precisions], 1)
+        precision, pull = expected.chunk(2, -1)
+        weights = (precision + 2 * self.alpha) * present
+        gram, rhs = normal_equations(basis, weights, (pull - precision * (output - origin)) * present)
+
+        count = lengths.clamp(min=1).to(output.dtype)[:, None]
+        shortfall = (2 * basis.shape[-1] / count - 1).clamp(min=0)
+        change = solve_ridge(gram, rhs, (weights.sum(1) / count * shortfall)[..., None, None])
+        return finish(output + (change.mT @ basis.movedim(1, -1))[:, :, 0].mT, features, lengths)

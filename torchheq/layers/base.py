@@ -1,0 +1,151 @@
+"""The contract that every feature layer keeps."""
+
+from collections.abc import Iterable
+from itertools import chain
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchheq._component import Component, check_integer
+from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
+from torchheq.statistics.data import Batch, TrainingData, training_data
+
+__all__ = ["Component", "FeatureLayer"]
+
+
+class FeatureLayer(Component):
+    """A transform of padded batches of features. See ``docs/layers.md`` for the contract.
+
+    A subclass writes ``_transform`` and, if it learns from data, ``_fit``; this class checks the input, sets
+    the precision and keeps track of fitting.
+    """
+
+    fitted: Tensor
+
+    def __init__(self, num_features: int | None = None, *, needs_fit: bool | None = None) -> None:
+        """``needs_fit`` is None for a layer with nothing to learn, False for one that works before ``fit``."""
+        super().__init__()
+        self.num_features = None if num_features is None else check_integer("num_features", num_features)
+        # The buffer travels with checkpoints. Its copy in Python spares each call a wait for the device.
+        self._ready = not needs_fit
+        if needs_fit is not None:
+            self.register_buffer("fitted", torch.tensor(self._ready))
+
+    def forward(self, features: Tensor, lengths: Lengths = None) -> Tensor:
+        """Transform each utterance on its own.
+
+        Args:
+            features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
+            lengths: Frames in each utterance, shape ``(batch,)``. By default nothing is padding.
+
+        Returns:
+            A tensor with the axes, dtype and device of ``features``, and 0 in the padding.
+        """
+        batch, checked = as_batch(features, lengths, self.num_features)
+        self._require_fit()
+        with full_precision(batch.device.type):
+            return like_input(self._transform(batch, checked), features)
+
+    def fit(
+        self,
+        data: Iterable[Any],
+        *,
+        labels: Iterable[Any] | None = None,
+        clean: Iterable[Any] | None = None,
+        seed: int = 0,
+        distributed: bool = True,
+    ) -> Self:
+        """Learn from a corpus, in memory that does not grow with it. If this fails, the layer is unchanged.
+
+        Args:
+            data: A re-iterable of ``(time, feature)`` tensors or arrays, or of ``(features, lengths)``
+                batches, such as a DataLoader. It is read several times. A layer with nothing to learn
+                does not read it.
+            labels: An integer class for each frame, in the same order and form, for layers that use them.
+            clean: The clean twin of each noisy utterance, likewise.
+            seed: Decides the sampling and the starting points. The global generator is not used.
+            distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
+                its share of the data, and all end with the statistics of the whole. False fits alone.
+
+        Returns:
+            This layer.
+        """
+        extras = {name: value for name, value in [("labels", labels), ("clean", clean)] if value is not None}
+        for name in extras.keys() - self._fit_keywords:
+            raise TypeError(f"{type(self).__name__}.fit has no use for {name}=. Leave it out.")
+        devices = (tensor.device for tensor in chain(self.parameters(), self.buffers()) if not tensor.is_cpu)
+        device, seed = next(devices, None), check_integer("seed", seed, 0)
+        wrapped = training_data(
+            data, extras, num_features=self.num_features, device=device, seed=seed, distributed=distributed
+        )
+        before = {name: tensor.clone() for name, tensor in self.state_dict().items()}
+        try:
+            with torch.no_grad(), full_precision("cpu"), full_precision(device.type if device else "cuda"):
+                self._fit_on(wrapped)
+        except BaseException:
+            self.load_state_dict(before)
+            raise
+        return self
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the layer can be called: it is fitted, loaded, trainable or has nothing to learn."""
+        return self._has_state() and all(c.is_fitted for c in self.children() if isinstance(c, FeatureLayer))
+
+    # What subclasses write.
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Transform a checked float32 or float64 batch, by the rule of ``functional.masks``."""
+        raise NotImplementedError
+
+    def _fit(self, data: TrainingData) -> None:
+        """Fill the state, in place. Fit any inner layer by its ``_fit_on``."""
+
+    @property
+    def _fit_keywords(self) -> frozenset[str]:
+        """Which of ``labels`` and ``clean`` the layer can use."""
+        return frozenset()
+
+    def _output_size(self, num_features: int) -> int:
+        """The number of features that come out when ``num_features`` go in."""
+        return num_features
+
+    def _advance(self, batch: Batch) -> Batch:
+        """Turn this layer's training batch into the next layer's. A clean twin is transformed as well."""
+        twins = {name: self(twin, batch.lengths) for name, twin in batch.extras.items() if name == "clean"}
+        return batch.with_features(self(batch.features, batch.lengths), **twins)
+
+    # What subclasses call.
+
+    def _register_state(self, name: str, value: Tensor, *, trainable: bool = False) -> None:
+        """Keep ``value``, which ``_fit`` fills, in a buffer or a parameter."""
+        value = value.to(torch.promote_types(torch.get_default_dtype(), torch.float32)).contiguous()
+        if trainable:
+            self.register_parameter(name, nn.Parameter(value))
+        else:
+            self.register_buffer(name, value)
+
+    def _fit_on(self, data: TrainingData) -> None:
+        """Fit on data that is already wrapped."""
+        self._fit(data)
+        if "fitted" in self._buffers:
+            self.fitted.fill_(True)
+            self._ready = True
+
+    def _has_state(self) -> bool:
+        # The buffer may have been set without us, as when DistributedDataParallel broadcasts it.
+        return self._ready or (not self.fitted.is_meta and bool(self.fitted))
+
+    def _require_fit(self) -> None:
+        if not self._has_state():
+            raise RuntimeError(
+                f"{type(self).__name__} is not fitted. Call .fit(data) first, or load a fitted layer with "
+                "torchheq.load or load_state_dict."
+            )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        flag = state_dict.get(prefix + "fitted")
+        if flag is not None and not flag.is_meta:
+            self._ready = bool(flag) or bool(getattr(self, "trainable", False))

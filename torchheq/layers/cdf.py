@@ -1,0 +1,113 @@
+"""The first half of HEQ, as layers: where a frame stands in its utterance."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torchheq._component import check_choice, check_number
+from torchheq.functional import ranks
+from torchheq.functional.masks import Lengths, as_batch, full_precision, is_readable, like_input
+from torchheq.functional.ranks import Curve
+from torchheq.layers.base import FeatureLayer
+
+
+class CDF(FeatureLayer):
+    """A layer that gives levels between 0 and 1, for the ``cdf`` argument of the HEQ layers."""
+
+    def forward(self, features: Tensor, lengths: Lengths = None, *, weights: Tensor | None = None) -> Tensor:
+        """Locate each frame. ``weights`` is each frame's mass, shape ``(batch, time)`` or ``(time,)``."""
+        batch, checked = as_batch(features, lengths, self.num_features)
+        weights = ranks.check_weights(weights, features, batch, checked)
+        self._require_fit()
+        with full_precision(batch.device.type):
+            return like_input(self._transform(batch, checked, weights), features)
+
+    def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
+        raise NotImplementedError
+
+    def _equalize(
+        self,
+        curve: Curve,
+        features: Tensor,
+        lengths: Tensor,
+        state: Iterable[Tensor] = (),
+        precise: bool = False,
+    ) -> Tensor:
+        """Return ``curve`` at each frame's level.
+
+        ``state`` is the curve's parameters. ``precise`` asks for float64 levels where they cost little.
+        """
+        return ranks.apply_curve(curve, self._transform(features, lengths), lengths)
+
+
+class Rank(CDF):
+    """Exact ranks, (rank - 1/2) / length: the default ``cdf``. See :func:`torchheq.functional.rank_cdf`.
+
+    If the input needs a gradient it gets that of :class:`SoftRank`, so layers upstream still learn.
+
+    Args:
+        temperature: Softness of the backward pass only. 0 passes no gradient.
+
+    Example:
+        >>> Rank()(torch.tensor([[3.0], [1.0]])).flatten()
+        tensor([0.7500, 0.2500])
+    """
+
+    def __init__(self, temperature: float = 0.1) -> None:
+        super().__init__()
+        self.temperature = check_number("temperature", temperature)
+
+    def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
+        return ranks.cdf(features, lengths, weights, self.temperature, exact=True)
+
+    def _equalize(
+        self,
+        curve: Curve,
+        features: Tensor,
+        lengths: Tensor,
+        state: Iterable[Tensor] = (),
+        precise: bool = False,
+    ) -> Tensor:
+        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (features, *state))
+        if is_readable(features) and ranks.uses_kernels(features) and not learning:
+            return ranks.equalize_by_table(
+                curve, features, lengths, torch.float64 if precise else features.dtype
+            )
+        return super()._equalize(curve, features, lengths)
+
+
+class SoftRank(CDF):
+    """Smooth ranks with an exact gradient. See :func:`torchheq.functional.soft_rank_cdf`.
+
+    The result is the same in training and in evaluation.
+
+    Args:
+        temperature: Width of the smoothing, in standard deviations of the utterance. 0 gives exact ranks.
+        trainable: Learn a factor ``exp(log_scale)`` on the temperature. It starts at 1, and weight decay
+            pulls it back there.
+
+    Example:
+        >>> SoftRank(1.0)(torch.tensor([[3.0], [1.0]])).flatten()
+        tensor([0.7162, 0.2838])
+    """
+
+    def __init__(self, temperature: float = 0.1, trainable: bool = False) -> None:
+        super().__init__()
+        self.trainable = check_choice("trainable", trainable, (False, True))
+        self.temperature = check_number("temperature", temperature, positive=trainable)
+        if trainable:
+            self.log_scale = nn.Parameter(torch.zeros(()))
+
+    def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
+        temperature = (
+            self.temperature * self.log_scale.to(features).exp() if self.trainable else self.temperature
+        )
+        return ranks.cdf(features, lengths, weights, temperature, exact=False)
+
+
+def check_cdf(cdf: CDF | None) -> CDF:
+    """Return a layer's ``cdf`` argument, or the default."""
+    if cdf is not None and not isinstance(cdf, CDF):
+        raise TypeError(f"cdf must be an instance such as torchheq.SoftRank(0.1), but got {cdf!r}.")
+    return Rank() if cdf is None else cdf

@@ -1,0 +1,30 @@
+"""HEQ to the standard normal distribution."""
+
+from torch import Tensor
+
+from torchheq.functional.curves import normal_quantile
+from torchheq.layers.cdf import CDF
+from torchheq.layers.reference import ReferenceHEQ
+
+
+class GaussianHEQ(ReferenceHEQ):
+    r"""Give each feature of each utterance a standard normal distribution: :math:`y_t = \Phi^{-1}(u_t)`.
+
+    It needs no fitting and takes any number of features. A constant comes out as 0.
+
+    Args:
+        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+
+    Example:
+        >>> GaussianHEQ()(torch.tensor([[1.0], [2.0], [900.0]])).flatten()
+        tensor([-0.9674,  0.0000,  0.9674])
+    """
+
+    def __init__(self, *, cdf: CDF | None = None) -> None:
+        super().__init__(None, cdf)
+
+    def _curve(self, levels: Tensor) -> Tensor:
+        return normal_quantile(levels)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return self.cdf._equalize(self._curve, features, lengths, precise=True)

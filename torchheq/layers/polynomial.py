@@ -1,0 +1,38 @@
+"""HEQ to a fitted polynomial."""
+
+from torch import Tensor
+
+from torchheq._component import check_integer
+from torchheq.functional.curves import polynomial_basis
+from torchheq.layers.cdf import CDF
+from torchheq.layers.reference import BasisHEQ
+
+
+class PolynomialHEQ(BasisHEQ):
+    r"""Map each frame's level through a polynomial: :math:`y_t = \sum_m a_m u_t^m`.
+
+    This is the "PHEQ" of Chen, Lin and Chen (2008). ``fit`` finds the least-squares map from the training
+    frames' levels, each within its own utterance, to their values. The curve is not forced to be monotone.
+    It is stored as Legendre coefficients, which float32 holds better than those of the powers.
+
+    Args:
+        num_features: Size of the last axis.
+        degree: Highest power.
+        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+        trainable: Make the coefficients a parameter, which starts as the best fit to the standard normal.
+
+    Example:
+        >>> layer = PolynomialHEQ(1).fit([torch.arange(101.0)[:, None]])
+        >>> layer(torch.tensor([[0.3], [0.1]])).flatten()
+        tensor([75.2500, 24.7500])
+    """
+
+    def __init__(
+        self, num_features: int, degree: int = 7, *, cdf: CDF | None = None, trainable: bool = False
+    ) -> None:
+        super().__init__(num_features, cdf, trainable)
+        self.degree = check_integer("degree", degree)
+        self._start()
+
+    def _basis(self, levels: Tensor) -> Tensor:
+        return polynomial_basis(levels, self.degree)

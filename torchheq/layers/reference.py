@@ -1,0 +1,98 @@
+"""What the HEQ layers share: a CDF, followed by a reference curve for each feature."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_choice, check_integer
+from torchheq.functional.curves import combine, midpoints, normal_quantile
+from torchheq.functional.ranks import fill_missing
+from torchheq.functional.solve import normal_equations, solve_ridge
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.cdf import CDF, check_cdf
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.frames import Tensors
+from torchheq.statistics.moments import mean_and_variance, power_sums, require_values
+
+
+class ReferenceHEQ(FeatureLayer):
+    """HEQ as ``_curve(cdf(features))``."""
+
+    def __init__(self, num_features: int | None, cdf: CDF | None, *, needs_fit: bool | None = None) -> None:
+        super().__init__(num_features, needs_fit=needs_fit)
+        self.cdf = check_cdf(cdf)
+
+    def _curve(self, levels: Tensor) -> Tensor:
+        """The reference's quantiles at finite levels of shape ``(..., feature)`` or ``(..., 1)``."""
+        raise NotImplementedError
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return self.cdf._equalize(self._curve, features, lengths, self.parameters())
+
+    def _fit(self, data: TrainingData) -> None:
+        self.cdf._fit_on(data)
+
+
+class Adaptable(FeatureLayer):
+    """A layer whose output is linear in its coefficients, which is what ``MLAdaptedHEQ`` needs."""
+
+    num_features: int
+
+    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the output and its ``(batch, time, feature, term)`` basis, finite even in the padding."""
+        raise NotImplementedError
+
+
+class BasisHEQ(ReferenceHEQ, Adaptable):
+    """A reference that is a weighted sum of fixed functions of the level, fitted by least squares.
+
+    A subclass sets what ``_basis`` needs, then calls ``_start``.
+    """
+
+    num_features: int
+    coefficients: Tensor
+
+    def __init__(self, num_features: int, cdf: CDF | None, trainable: bool) -> None:
+        super().__init__(check_integer("num_features", num_features), cdf, needs_fit=not trainable)
+        self.trainable = check_choice("trainable", trainable, (False, True))
+
+    def _basis(self, levels: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _start(self) -> None:
+        normal = self._normal_coefficients()[1].repeat(self.num_features, 1)
+        self._register_state("coefficients", normal, trainable=self.trainable)
+
+    def _normal_coefficients(self) -> Tensor:
+        """The coefficients that best give the constant 1 (row 0) and the standard normal (row 1)."""
+        levels = midpoints(1000)
+        basis = self._basis(levels)
+        targets = torch.stack([torch.ones_like(levels), normal_quantile(levels)], 1)
+        return solve_ridge(basis.T @ basis, basis.T @ targets).T
+
+    def _curve(self, levels: Tensor) -> Tensor:
+        return combine(self._basis(levels), self.coefficients)
+
+    def _frame_basis(self, levels: Tensor) -> Tensor:
+        """The basis at ``(..., time, feature)`` levels, with time contiguous for the normal equations."""
+        return self._basis(fill_missing(levels).mT.contiguous()).transpose(-3, -2)
+
+    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        basis = self._frame_basis(self.cdf._transform(features, lengths))
+        return combine(basis, self.coefficients), basis
+
+    def _fit(self, data: TrainingData) -> None:
+        super()._fit(data)
+
+        def statistic(values: Tensor, levels: Tensor) -> Tensors:
+            finite = values.isfinite()
+            targets = torch.where(finite, values.double(), 0)
+            basis = self._frame_basis(levels.double())
+            return *normal_equations(basis, finite.double(), targets), *power_sums(values)
+
+        frames = data.frames(lambda batch: (batch.features, self.cdf(batch.features, batch.lengths)))
+        gram, rhs, *sums = frames.total(statistic)
+        require_values(sums[0])
+        # Where the data has no frames, as with very short utterances, stay near a normal with its moments.
+        mean, variance = mean_and_variance(*sums)
+        prior = torch.stack([mean, variance.sqrt()], 1) @ self._normal_coefficients().to(gram)
+        self.coefficients.copy_(prior + solve_ridge(gram, rhs - gram @ prior[..., None], 1e-6)[..., 0])

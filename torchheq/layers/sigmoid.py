@@ -1,0 +1,48 @@
+"""HEQ to a fitted sum of sigmoids."""
+
+from torch import Tensor
+
+from torchheq._component import check_integer, check_number
+from torchheq.functional.curves import sigmoid_basis
+from torchheq.layers.cdf import CDF
+from torchheq.layers.reference import BasisHEQ
+
+
+class SigmoidHEQ(BasisHEQ):
+    r"""Map each frame's level through a sum of sigmoids.
+
+    Computes :math:`y_t = a_0 + \sum_m a_m \sigma(\gamma (u_t - \theta_m))`, with the centres :math:`\theta_m`
+    spread evenly on [0, 1]: the "global PHEQ" of the attribute-based HEQ paper (equations 2, 3 and 9).
+    ``fit`` finds the least-squares map from the training frames' levels, each within its own utterance, to
+    their values. The curve is not forced to be monotone. What is stored is the running sums of the
+    :math:`a_m`, which are better conditioned.
+
+    Args:
+        num_features: Size of the last axis.
+        num_sigmoids: Number of sigmoids.
+        slope: Their steepness, :math:`\gamma`.
+        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+        trainable: Make the coefficients a parameter, which starts as the best fit to the standard normal.
+
+    Example:
+        >>> layer = SigmoidHEQ(1).fit([torch.arange(101.0)[:, None]])
+        >>> layer(torch.tensor([[0.3], [0.1]])).flatten().round()
+        tensor([75., 25.])
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        num_sigmoids: int = 11,
+        slope: float = 30.0,
+        *,
+        cdf: CDF | None = None,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(num_features, cdf, trainable)
+        self.num_sigmoids = check_integer("num_sigmoids", num_sigmoids, 2)
+        self.slope = check_number("slope", slope, positive=True)
+        self._start()
+
+    def _basis(self, levels: Tensor) -> Tensor:
+        return sigmoid_basis(levels, self.num_sigmoids, self.slope)

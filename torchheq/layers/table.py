@@ -1,0 +1,89 @@
+"""HEQ to a table of the training distribution."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_choice, check_integer
+from torchheq.functional.curves import interpolate, midpoints, normal_quantile, read_table
+from torchheq.layers.cdf import CDF
+from torchheq.layers.reference import ReferenceHEQ
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.frames import Frames
+from torchheq.statistics.moments import require_values
+from torchheq.statistics.quantiles import cumulative_histogram, distribution
+
+TableKind = Literal["quantiles", "histogram", "bin_means"]
+
+
+class TableHEQ(ReferenceHEQ):
+    """Give each feature of each utterance the distribution that it has in the pooled training data.
+
+    A fitted table never decreases, so the frames keep their order. A constant comes out as the training
+    median, and nothing comes out beyond the training range.
+
+    Args:
+        num_features: Size of the last axis.
+        num_bins: Resolution of the table.
+        table: ``"quantiles"`` interpolates between the quantiles at (k + 1/2) / ``num_bins``.
+            ``"histogram"`` interpolates a cumulative histogram with bins of equal width, as the class-based
+            HEQ paper does with 64. ``"bin_means"`` gives the mean of the equally probable bin that holds the
+            frame, as Chen, Lin and Chen (2008) describe; its input gets the gradient of a smooth table.
+        cdf: How a frame's level is found; :class:`Rank` by default.
+        trainable: Make the table a parameter, which starts as the standard normal's. Training does not
+            keep it monotone.
+
+    Example:
+        >>> layer = TableHEQ(1).fit([torch.arange(101.0)[:, None]])
+        >>> layer(torch.tensor([[0.3], [0.1]])).flatten()
+        tensor([75.2500, 24.7500])
+    """
+
+    num_features: int
+    values: Tensor
+    levels: Tensor
+
+    def __init__(
+        self,
+        num_features: int,
+        num_bins: int = 1000,
+        *,
+        table: TableKind = "quantiles",
+        cdf: CDF | None = None,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(check_integer("num_features", num_features), cdf, needs_fit=not trainable)
+        self.num_bins = check_integer("num_bins", num_bins, 2)
+        self.table = check_choice("table", table, ("quantiles", "histogram", "bin_means"))
+        self.trainable = check_choice("trainable", trainable, (False, True))
+        if table == "histogram":
+            normal = torch.linspace(-4, 4, num_bins + 1, dtype=torch.float64)
+            self._register_state("levels", torch.special.ndtr(normal).repeat(num_features, 1))
+        else:
+            normal = normal_quantile(midpoints(num_bins))
+        self._register_state("values", normal.repeat(num_features, 1), trainable=trainable)
+
+    def _curve(self, levels: Tensor) -> Tensor:
+        if self.table == "histogram":
+            return interpolate(levels, self.levels, self.values)
+        return read_table(levels, self.values, steps=self.table == "bin_means")
+
+    def _fit(self, data: TrainingData) -> None:
+        super()._fit(data)
+        require_values(self._fit_table(data.frames()))
+
+    def _fit_table(self, frames: Frames) -> Tensor:
+        """Fill the table from the finite values of ``frames``, and return their number for each feature."""
+        if self.table == "histogram":
+            count, values, levels = cumulative_histogram(frames, self.num_bins)
+            self.levels.copy_(levels)
+        else:
+            summary = distribution(frames)
+            count = summary.count
+            means = self.table == "bin_means"
+            values = (
+                summary.bin_means(self.num_bins) if means else summary.quantiles(midpoints(self.num_bins))
+            )
+        self.values.copy_(values)
+        return count

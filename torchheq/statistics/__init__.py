@@ -1,0 +1,1 @@
+"""Statistics of a corpus, gathered in bounded memory and merged across processes. Private."""

@@ -1,0 +1,141 @@
+"""The two mergeable summaries of a stream of frames from which every fit is built: totals and a sample.
+
+Neither depends on the order of the utterances or on how they are shared among processes, and every process
+ends with the same result.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchheq.functional.masks import frame_mask
+
+Tensors = tuple[Tensor, ...]
+
+CHUNK_VALUES = 1 << 17  # Feature values handled at a time.
+_EMPTY = (
+    "Cannot fit: the training data has no usable frames. It is empty, or every frame has a NaN or infinity."
+)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A re-readable stream of chunks. A chunk is each frame's key, then ``(frame, ...)`` tensors."""
+
+    chunks: Callable[[], Iterator[Tensors]]
+    distributed: bool
+
+    def finite(self) -> "Frames":
+        """Only the frames in which every value is finite."""
+
+        def keep(chunk: Tensors) -> Tensors:
+            good = torch.stack([column[..., None].isfinite().flatten(1).all(1) for column in chunk]).all(0)
+            return tuple(column[good] for column in chunk)
+
+        return replace(self, chunks=lambda: map(keep, self.chunks()))
+
+    def total(self, statistic: Callable[..., Tensors], maxima: Sequence[int] = ()) -> Tensors:
+        """Sum ``statistic(*tensors)`` over all chunks and processes, in float64, in one pass.
+
+        For the results whose positions are in ``maxima``, take the maximum instead.
+        """
+        totals: list[Tensor] = []
+        for keys, *columns in self.chunks():
+            if not len(keys):
+                continue
+            parts = [part.double() for part in statistic(*columns)]
+            for index, total in enumerate(totals):
+                parts[index] = torch.maximum(total, parts[index]) if index in maxima else total + parts[index]
+            totals = parts
+        if self.distributed:
+            totals = _all_reduce(totals, maxima)
+        if not totals:
+            raise ValueError(_EMPTY)
+        return tuple(totals)
+
+    def sample(self, size: int) -> Tensors:
+        """Draw up to ``size`` frames uniformly, in random order, in one pass: those with the lowest keys."""
+        held: list[Tensors] = []
+        count, limit = 0, torch.iinfo(torch.int64).max
+        for chunk in self.chunks():
+            wanted = chunk[0] <= limit
+            held.append(tuple(column[wanted] for column in chunk))
+            count += len(held[-1][0])
+            if count > size + size // 4:
+                held, count = [_lowest(held, size)], size
+                limit = int(held[0][0][-1])
+        kept = _lowest(held, size)
+        if self.distributed:
+            kept = _all_sample(kept, size)
+        if not kept or not len(kept[0]):
+            raise ValueError(_EMPTY)
+        return kept[1:]
+
+
+def utterance_keys(features: Tensor, lengths: Tensor) -> Tensor:
+    """Identify utterances by their length and where some features peak, which rounding does not change."""
+    valid = frame_mask(lengths, features.shape[1])[..., None]
+    peaks = torch.where(valid, features[..., :8], -torch.inf).argmax(1)
+    return _mix(_mix(_mix(peaks) + torch.arange(peaks.shape[1], device=peaks.device)).sum(1) + lengths)
+
+
+def frame_keys(keys: Tensor, num_frames: int, seed: int) -> Tensor:
+    """Give each frame of the utterances with these keys a pseudo-random number."""
+    return _mix(_mix(keys + seed % 2**63)[:, None] + torch.arange(num_frames, device=keys.device))
+
+
+def _mix(x: Tensor) -> Tensor:
+    """Scramble int64 values, with the multipliers of SplitMix64."""
+    for multiplier in (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64):
+        x = (x ^ ((x >> 31) & 0x1FFFFFFFF)) * multiplier
+    return x ^ ((x >> 31) & 0x1FFFFFFFF)
+
+
+def _lowest(chunks: list[Tensors], size: int) -> Tensors:
+    if not chunks:
+        return ()
+    columns = [torch.cat(parts) for parts in zip(*chunks, strict=True)]
+    order = columns[0].argsort(stable=True)[:size]
+    return tuple(column[order] for column in columns)
+
+
+def _all_gather(value: Any) -> list[Any]:
+    gathered = [None] * dist.get_world_size()
+    dist.all_gather_object(gathered, value)
+    return gathered
+
+
+def _device(tensors: Sequence[Tensor]) -> torch.device:
+    """Where the data is; for a process with none, where the backend works."""
+    if tensors:
+        return tensors[0].device
+    return torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
+
+
+def _all_reduce(totals: list[Tensor], maxima: Sequence[int]) -> list[Tensor]:
+    known = {shapes for shapes in _all_gather(tuple(tuple(total.shape) for total in totals)) if shapes}
+    if len(known) > 1:
+        raise ValueError("The processes are fitting different layers or different numbers of features.")
+    device, merged = _device(totals), []
+    for index, shape in enumerate(known.pop() if known else ()):
+        neutral, operation = (-torch.inf, dist.ReduceOp.MAX) if index in maxima else (0.0, dist.ReduceOp.SUM)
+        total = totals[index] if totals else torch.full(shape, neutral, dtype=torch.float64, device=device)
+        total = total.contiguous().to(
+            _device([]) if dist.get_backend() == "nccl" and total.is_cpu else device
+        )
+        dist.all_reduce(total, operation)
+        merged.append(total.to(device))
+    return merged
+
+
+def _all_sample(kept: Tensors, size: int) -> Tensors:
+    """Agree on the highest key first, so that only the chosen frames travel."""
+    device, kept = _device(kept), tuple(column.cpu() for column in kept)
+    chosen = _lowest([keys for keys in _all_gather(kept[:1]) if keys], size)
+    if kept and len(kept[0]):
+        kept = tuple(column[kept[0] <= chosen[0][-1]] for column in kept)
+    return tuple(column.to(device) for column in _lowest([part for part in _all_gather(kept) if part], size))
