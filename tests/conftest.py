@@ -1,7 +1,12 @@
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
+import soundfile
+import torch
+
+import torchheq
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +15,35 @@ def data():
     if not os.environ.get("TORCHHEQ_DATA"):
         pytest.skip("needs real data: set TORCHHEQ_DATA (see docs/development.md)")
     return Path(os.environ["TORCHHEQ_DATA"])
+
+
+@pytest.fixture(scope="session")
+def speech():
+    """39 MFCCs of 24 synthetic utterances, rounded so that they hold ties: a list of (time, feature) tensors."""
+    waveforms, lengths, _, rate = torchheq.audio.synthetic_speech()
+    features, lengths = torchheq.MFCC(rate)(waveforms[:24], lengths[:24])
+    return [(row[:length] * 16).round() / 16 for row, length in zip(features, lengths, strict=True)]
+
+
+@pytest.fixture(scope="session")
+def real_speech(data):
+    """39 MFCCs of 24 AN4 utterances, rounded so that they hold ties."""
+    files = sorted((data / "an4/wav/an4_clstk").rglob("an*.*"))[::15][:24]
+    mfcc = torchheq.MFCC(16000)
+    return [
+        (mfcc(torch.from_numpy(soundfile.read(file, dtype="float32")[0]))[0] * 16).round() / 16
+        for file in files
+    ]
+
+
+@pytest.fixture(params=["speech", "real_speech"])
+def utterances(request):
+    """Synthetic speech, and real speech where it is available."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["cpu", "portable"])
+def path(request):
+    """Run the test on each of the two paths."""
+    with torchheq.functional.portable_path() if request.param == "portable" else nullcontext():
+        yield request.param

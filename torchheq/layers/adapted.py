@@ -79,6 +79,7 @@ class MLAdaptedHEQ(FeatureLayer):
         gram, rhs = normal_equations(basis, weights, (pull - precision * (output - origin)) * present)
 
         count = lengths.clamp(min=1).to(output.dtype)[:, None]
-        shortfall = (2 * basis.shape[-1] / count - 1).clamp(min=0)
-        change = solve_ridge(gram, rhs, (weights.sum(1) / count * shortfall)[..., None, None])
+        # In frames' worth of weight: much for a short utterance, and a trace for ties and absent classes.
+        ridge = (2 * basis.shape[-1] / count - 1).clamp(min=0) + 1e-7 * count
+        change = solve_ridge(gram, rhs, (ridge * weights.sum(1) / count)[..., None, None])
         return finish(output + (change.mT @ basis.movedim(1, -1))[:, :, 0].mT, features, lengths)
