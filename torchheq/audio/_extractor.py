@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchheq._component import Component, check_choice, check_integer, check_number
 from torchheq.audio._filters import etsi_filters, kaldi_filters
-from torchheq.audio._waveforms import as_batch, count_samples
-from torchheq.functional.deltas import append_deltas
-from torchheq.layers.base import Component
+from torchheq.audio._waveforms import Framing, check_waveforms, power
+from torchheq.functional.deltas import MAX_ORDER, append_deltas
+from torchheq.functional.masks import Lengths, full_precision
 
 _FULL_SCALE = 32768.0
+_MAX_MELS = 1024
 _ETSI_FLOOR = math.exp(-50)
 _KALDI_FLOOR = torch.finfo(torch.float32).eps
-_CPU_SAMPLES = 2**18
 # Spectra are scaled up by this much, so that squaring a magnitude near ETSI's floor does not underflow.
 _HEADROOM = 2.0**20
 
@@ -52,29 +53,40 @@ class Extractor(Component):
         high_frequency: float | None,
     ) -> None:
         super().__init__()
-        self.sample_rate = sample_rate
-        self.num_mels = num_mels
-        self.deltas = deltas
-        self.frame_length_ms = frame_length_ms
-        self.frame_shift_ms = frame_shift_ms
-        self.low_frequency = low_frequency
-        self.high_frequency = high_frequency
-
-        self._frame_length = count_samples(sample_rate, frame_length_ms)
-        self._frame_shift = count_samples(sample_rate, frame_shift_ms)
-        self._fft_size = 1 << (self._frame_length - 1).bit_length()
-        high = sample_rate / 2 if high_frequency is None else high_frequency
+        self._framing = Framing.from_durations(sample_rate, frame_length_ms, frame_shift_ms)
+        self.sample_rate = int(sample_rate)
+        self.num_mels = check_integer("num_mels", num_mels)
+        self.deltas = check_choice("deltas", check_integer("deltas", deltas, 0), range(MAX_ORDER + 1))
+        self.frame_length_ms = float(frame_length_ms)
+        self.frame_shift_ms = float(frame_shift_ms)
         low = (64.0 if style == "etsi" else 20.0) if low_frequency is None else low_frequency
+        high = sample_rate / 2 if high_frequency is None else high_frequency
+        self.low_frequency = check_number("low_frequency", low)
+        self.high_frequency = check_number("high_frequency", high)
+        if not low < high <= sample_rate / 2:
+            raise ValueError(
+                f"low_frequency must be below high_frequency, and that at most {sample_rate / 2:g} Hz, "
+                f"half the sample rate, but got {low:g} and {high:g}."
+            )
+
+        length, _, fft_size = self._framing
+        too_many = (
+            f"num_mels is {num_mels}, too many for a {fft_size}-point FFT. Use fewer, or longer frames."
+        )
+        if num_mels > min(fft_size // 2, _MAX_MELS):
+            raise ValueError(too_many)
         if style == "etsi":
-            window = torch.hamming_window(self._frame_length, periodic=False, dtype=torch.float64)
-            filters = etsi_filters(sample_rate, self._fft_size, num_mels, low, high)
+            window = torch.hamming_window(length, periodic=False, dtype=torch.float64)
+            filters = etsi_filters(sample_rate, fft_size, num_mels, low, high)
         else:
-            window = torch.hann_window(self._frame_length, periodic=False, dtype=torch.float64) ** 0.85
-            filters = kaldi_filters(sample_rate, self._fft_size, num_mels, low, high)
+            window = torch.hann_window(length, periodic=False, dtype=torch.float64) ** 0.85
+            filters = kaldi_filters(sample_rate, fft_size, num_mels, low, high)
+        if not filters.any(0).all():
+            raise ValueError(too_many)
         self.register_buffer("_window", window.float(), persistent=False)
         self.register_buffer("_filters", torch.tensor(filters, dtype=torch.float32), persistent=False)
 
-    def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def forward(self, waveforms: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
         """Extract features. Only whole frames are kept, so a clip shorter than one frame gives none.
 
         Args:
@@ -86,11 +98,13 @@ class Extractor(Component):
             One waveform gives ``(time, feature)`` and a scalar. Features are float32 unless the
             waveforms are float64.
         """
-        samples, lengths = as_batch(waveforms, lengths)
-        lengths = ((lengths - self._frame_length) // self._frame_shift + 1).clamp_min(0)
-        with torch.autocast(samples.device.type, enabled=False):
-            if samples.shape[1] < self._frame_length:
-                statics = self._statics(pad(samples, (0, self._frame_length)))[:, :0]
+        samples, lengths = check_waveforms(waveforms, lengths)
+        lengths = self._framing.count_frames(lengths)
+        with full_precision(samples.device.type):
+            batch, size = samples.shape
+            if batch == 0 or size < self._framing.length:
+                # The FFT refuses empty input. One frame more, cut off again, keeps the result in the graph.
+                statics = self._statics(pad(samples, (0, self._framing.length, 0, 1)))[:batch, :0]
             else:
                 statics = self._statics(samples)
             features = append_deltas(statics, lengths, self.deltas)
@@ -100,17 +114,10 @@ class Extractor(Component):
         raise NotImplementedError
 
     def _map_frames(self, function: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
-        """Apply ``function`` to ``(batch, time, sample)`` frames; on the CPU, a cacheful at a time."""
-        frames = samples.unfold(1, self._frame_length, self._frame_shift)
-        if samples.device.type != "cpu" or torch.compiler.is_compiling():
-            return function(frames)
-        step = max(1, _CPU_SAMPLES // (self._fft_size * max(1, len(frames))))
-        return torch.cat([function(part) for part in frames.split(step, 1)], 1)
+        return torch.cat([function(part) for part in self._framing.split(self._framing.cut(samples))], 1)
 
     def _power(self, frames: Tensor, gain: float) -> Tensor:
-        spectrum = torch.fft.rfft(frames * (gain * self._window.to(frames)), self._fft_size)
-        real, imaginary = torch.view_as_real(spectrum).square().unbind(-1)
-        return real + imaginary
+        return power(self._framing.spectrum(frames, gain * self._window))
 
     def _etsi_log_mel(self, samples: Tensor) -> Tensor:
         """Filter-bank outputs of samples whose offset has been removed."""

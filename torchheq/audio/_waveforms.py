@@ -1,12 +1,18 @@
-"""What every module that takes waveforms asks of them."""
+"""What the modules that take waveforms share: checking them, and cutting them into frames."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchheq.functional.masks import check_lengths, frame_mask
+from torchheq._component import check_integer, check_number
+from torchheq.functional.masks import Lengths, check_lengths, frame_mask
+
+_CACHED_SAMPLES = 2**18
 
 
-def as_batch(waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     """Check the input, and return it as ``(batch, sample)`` in float32 or float64 with 0 in the padding."""
     if not isinstance(waveforms, Tensor):
         raise TypeError(f"waveforms must be a tensor, got {type(waveforms).__name__}. Use torch.as_tensor.")
@@ -20,13 +26,54 @@ def as_batch(waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]
             f"waveforms must have shape (batch, sample) or (sample,), got {tuple(waveforms.shape)}. "
             "Choose one channel, or average the channels."
         )
+    if waveforms.ndim == 2 and 1 <= waveforms.shape[1] <= 8 and waveforms.shape[0] > 1000:
+        raise ValueError(
+            f"waveforms must have shape (batch, sample), but {tuple(waveforms.shape)} looks like "
+            "(sample, channel). Choose one channel, or transpose."
+        )
     batch = torch.atleast_2d(waveforms).to(torch.promote_types(waveforms.dtype, torch.float32))
-    if lengths is None:
-        return batch, check_lengths(None, batch)
-    lengths = check_lengths(torch.atleast_1d(torch.as_tensor(lengths)), batch)
-    return torch.where(frame_mask(lengths, batch.shape[1]), batch, 0), lengths
+    checked = check_lengths(lengths, batch, "samples")
+    return batch if lengths is None else torch.where(frame_mask(checked, batch.shape[1]), batch, 0), checked
 
 
-def count_samples(sample_rate: int, milliseconds: float) -> int:
-    """Convert a duration to whole samples, rounding down as Kaldi does."""
-    return int(sample_rate * milliseconds / 1000)
+class Framing(NamedTuple):
+    """How waveforms are cut into frames and transformed. All three sizes count samples."""
+
+    length: int
+    shift: int
+    fft_size: int
+
+    @classmethod
+    def from_durations(cls, sample_rate: int, length_ms: float, shift_ms: float) -> Self:
+        """Round the durations down to whole samples, as Kaldi does, and the FFT up to a power of two."""
+        if not 1000 <= check_integer("sample_rate", sample_rate) <= 768_000:
+            raise ValueError(f"sample_rate must be from 1000 to 768000 Hz, but got {sample_rate}.")
+        for name, duration in (("frame_length_ms", length_ms), ("frame_shift_ms", shift_ms)):
+            if not 1 <= check_number(name, duration) <= 250:
+                raise ValueError(f"{name} must be from 1 to 250 milliseconds, but got {duration}.")
+        length, shift = int(sample_rate * length_ms / 1000), int(sample_rate * shift_ms / 1000)
+        return cls(length, shift, 1 << (length - 1).bit_length())
+
+    def count_frames(self, lengths: Tensor) -> Tensor:
+        """Whole frames in so many samples."""
+        return ((lengths - self.length) // self.shift + 1).clamp_min(0)
+
+    def cut(self, samples: Tensor) -> Tensor:
+        """View ``(batch, sample)`` as ``(batch, time, sample)``."""
+        return samples.unfold(1, self.length, self.shift)
+
+    def split(self, frames: Tensor) -> Sequence[Tensor]:
+        """On the CPU, divide the frames along time into parts whose spectra stay in the cache."""
+        if frames.device.type != "cpu" or torch.compiler.is_compiling():
+            return [frames]
+        return frames.split(max(1, _CACHED_SAMPLES // (self.fft_size * len(frames))), 1)
+
+    def spectrum(self, frames: Tensor, window: Tensor) -> Tensor:
+        """Window and transform frames."""
+        return torch.fft.rfft(frames * window.to(frames), self.fft_size)
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """Square the magnitude of complex values, twice as fast as through ``abs``."""
+    real, imaginary = torch.view_as_real(spectrum).square().unbind(-1)
+    return real + imaginary

@@ -4,6 +4,7 @@ from typing import Literal
 
 from torch import Tensor
 
+from torchheq._component import check_choice
 from torchheq.audio._extractor import Extractor
 from torchheq.audio._filters import remove_offset
 
@@ -48,8 +49,7 @@ class LogMel(Extractor):
         low_frequency: float | None = None,
         high_frequency: float | None = None,
     ) -> None:
-        if style not in ("etsi", "kaldi"):
-            raise ValueError(f"style must be 'etsi' or 'kaldi', got {style!r}.")
+        check_choice("style", style, ("etsi", "kaldi"))
         super().__init__(
             sample_rate,
             style=style,
@@ -61,7 +61,7 @@ class LogMel(Extractor):
             high_frequency=high_frequency,
         )
         self.style = style
-        self.num_features = num_mels * (deltas + 1)
+        self.num_features = self.num_mels * (self.deltas + 1)
 
     def _statics(self, samples: Tensor) -> Tensor:
         if self.style == "kaldi":

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchheq._component import check_choice, check_integer
 from torchheq.audio._extractor import Extractor
 from torchheq.audio._filters import remove_offset
 from torchheq.functional.cepstra import dct_matrix
@@ -66,10 +67,12 @@ class MFCC(Extractor):
             low_frequency=low_frequency,
             high_frequency=high_frequency,
         )
-        self.num_cepstra = num_cepstra
-        self.energy = energy
-        self.lifter = lifter
-        self.num_features = num_cepstra * (deltas + 1)
+        self.num_cepstra = check_integer("num_cepstra", num_cepstra)
+        if num_cepstra > num_mels:
+            raise ValueError(f"num_cepstra must be at most num_mels, {num_mels}, but got {num_cepstra}.")
+        self.energy = bool(check_choice("energy", energy, (False, True)))
+        self.lifter = check_integer("lifter", lifter, 0)
+        self.num_features = self.num_cepstra * (self.deltas + 1)
         self.register_buffer("_dct", dct_matrix(num_cepstra, num_mels, lifter).T.float(), persistent=False)
 
     def _statics(self, samples: Tensor) -> Tensor:

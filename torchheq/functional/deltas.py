@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+MAX_ORDER = 3  # HTK goes as far as third differentials.
+
 
 def append_deltas(features: Tensor, lengths: Tensor, order: int = 2, window: int = 2) -> Tensor:
     r"""Append deltas, the deltas of those, and so on, to each frame.

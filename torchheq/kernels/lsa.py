@@ -6,6 +6,8 @@
 import numpy as np
 from numba import njit
 
+from torchheq.kernels.compiler import kernel
+
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _TAYLOR = tuple(np.float32(1 / factorial) for factorial in (720, 120, 24, 6, 2, 1, 1))
 
@@ -26,8 +28,8 @@ def _decay(value: np.float32) -> np.float32:
     return _horner(_TAYLOR, rest) * np.int32((127 - halvings) << 23).view(np.float32)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nsz"})
-def run(
+@kernel
+def fill_gains(
     power: np.ndarray,
     noise: np.ndarray,
     speech: np.ndarray,
@@ -36,9 +38,8 @@ def run(
     polynomial: tuple,
 ) -> None:
     """Fill ``gains``, and advance ``noise`` and ``speech`` in place. Everything is float32."""
-    absence, prior_smoothing, prior_floor, noise_smoothing, speech_snr, credit, silence, least, most = (
-        constants
-    )
+    absence, prior_smoothing, prior_floor, least, most = constants[:5]
+    noise_smoothing, speech_snr, credit, silence = constants[5:]
     odds, boost, speech_wiener = (
         absence / (_ONE - absence),
         _ONE / (_ONE - absence),

@@ -1,0 +1,41 @@
+"""Deltas as a layer, so that they can follow the normalization of static features."""
+
+from torch import Tensor
+
+from torchheq._component import check_choice, check_integer
+from torchheq.functional.deltas import MAX_ORDER, append_deltas
+from torchheq.functional.masks import finish, sanitize
+from torchheq.layers.base import FeatureLayer
+
+
+class Deltas(FeatureLayer):
+    r"""Append deltas and accelerations to each frame, as ``MFCC`` does.
+
+    Computes HTK's regression :math:`d_t = \sum_{n=1}^{N} n (x_{t+n} - x_{t-n}) / (2 \sum_{n=1}^{N} n^2)`, with
+    each utterance's first and last frames repeated beyond its ends. ``Sequential(TableHEQ(13), Deltas())``
+    equalizes the static features and takes deltas afterwards.
+
+    An infinity counts as the utterance's extreme finite value. A NaN makes its whole frame NaN, and counts
+    as 0 in the deltas of its neighbours.
+
+    Args:
+        order: 1 appends deltas, 2 accelerations as well, and 3 third differentials too.
+        window: Frames on each side, :math:`N`.
+
+    Example:
+        >>> import torch
+        >>> Deltas()(torch.zeros(100, 13)).shape
+        torch.Size([100, 39])
+    """
+
+    def __init__(self, order: int = 2, *, window: int = 2) -> None:
+        super().__init__()
+        self.order = check_choice("order", check_integer("order", order), range(1, MAX_ORDER + 1))
+        self.window = check_integer("window", window)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        values, _ = sanitize(features, lengths)
+        return finish(append_deltas(values, lengths, self.order, self.window), features, lengths)
+
+    def _output_size(self, num_features: int) -> int:
+        return num_features * (self.order + 1)
