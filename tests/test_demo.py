@@ -6,11 +6,13 @@ import soundfile
 import torch
 from click.testing import CliRunner
 from matplotlib.image import imread
+from sklearn.metrics import cohen_kappa_score
 
 from torchheq.audio import synthetic_speech
 from torchheq.cli.demo import demo
 from torchheq.corpus.demo import experiment
-from torchheq.corpus.demo.experiment import add_noise, load_clips, mismatch
+from torchheq.corpus.demo.experiment import add_noise, load_clips
+from torchheq.corpus.demo.scales import confusion, distance, fit_classes
 
 
 @pytest.fixture(autouse=True)
@@ -30,9 +32,9 @@ def run(*arguments):
 
 def scores(result):
     assert result.exit_code == 0, result.output
-    rows = re.findall(r"^(\D+?) +((?: +\d\.\d{3}){3})$", result.stdout, re.MULTILINE)
+    rows = re.findall(r"^(\D+?) +((?: +\d\.\d{3}){6})$", result.stdout, re.MULTILINE)
     assert [name for name, _ in rows] == ["No normalization", "CMVN", "HEQ", "Adapted HEQ"]
-    return np.array([row.split() for _, row in rows], dtype=float)
+    return np.array([row.split() for _, row in rows], dtype=float).reshape(4, 2, 3)
 
 
 def test_the_default_demo(tmp_path):
@@ -88,22 +90,40 @@ def test_bad_input_is_explained(write, arguments, message):
     assert message in result.stderr
 
 
-def test_the_scale_cannot_be_gamed():
+def test_distance_cannot_be_gamed():
     generator = torch.Generator().manual_seed(0)
     clean, noise = torch.randn(2, 500, 3, generator=generator)
     noisy = clean + 2 * noise
     noisy = (noisy - noisy.mean(0)) / noisy.std(0) * clean.std(0) + clean.mean(0)
-    score = mismatch(clean, noisy)
+    score = distance(clean, noisy)
 
     every_pair = (noisy[:, None] - clean).square().mean((0, 1))
     assert score == pytest.approx(((noisy - clean).square().mean(0) / every_pair).mean().item())
     gains = torch.tensor([1e-3, 1, 50])
-    assert mismatch(gains * clean + 0.1, gains * noisy + 0.1) == pytest.approx(score, rel=1e-4)
+    assert distance(gains * clean + 0.1, gains * noisy + 0.1) == pytest.approx(score, rel=1e-4)
     assert (0.5 * noisy - clean).square().mean() < (noisy - clean).square().mean()
-    assert all(mismatch(clean, gain * noisy) > score for gain in (0.5, 0.9, 1.1))
-    assert mismatch(clean, clean) == 0
-    assert mismatch(clean, 0 * noisy) == pytest.approx(1)
-    assert mismatch(0 * clean, 0 * noisy) == 1
+    assert all(distance(clean, gain * noisy) > score for gain in (0.5, 0.9, 1.1))
+    assert distance(clean, clean) == 0
+    assert distance(clean, 0 * noisy) == pytest.approx(1)
+    assert distance(0 * clean, 0 * noisy) == 1
+
+
+def test_confusion_cannot_be_gamed():
+    generator = torch.Generator().manual_seed(0)
+    training, clean, noise = torch.randn(3, 1000, 3, generator=generator, dtype=torch.float64)
+
+    def score(method):
+        classes = fit_classes(method(training), seed=0)
+        return confusion(classes(method(clean)), classes(method(clean + 0.3 * noise)))
+
+    classes = fit_classes(training, seed=0)
+    before, after = classes(clean), classes(clean + 0.3 * noise)
+    assert confusion(before, after) == pytest.approx(1 - cohen_kappa_score(before.argmax(1), after.argmax(1)))
+    assert confusion(before, before) == 0
+    assert confusion(before, classes(0 * clean)) == pytest.approx(1)
+    assert score(lambda x: 0 * x) == 1
+    # A new scale changes which frames the mixture starts from, and nothing else.
+    assert score(lambda x: x * torch.tensor([1e-3, 1, 50])) == pytest.approx(score(lambda x: x), abs=0.06)
 
 
 def test_noise_is_added_at_the_stated_snr(clips):

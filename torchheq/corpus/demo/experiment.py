@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 import torchheq
 from torchheq.audio import synthetic_speech
+from torchheq.corpus.demo.scales import confusion, distance, fit_classes
 from torchheq.corpus.formats.audio import resample
 from torchheq.corpus.inputs import read
 from torchheq.corpus.utterance import CorpusError
@@ -21,28 +22,21 @@ MAX_FILES, MAX_SECONDS, MAX_SAMPLE_RATE = 300, 300, 16000
 MIN_CLIP_SECONDS, MAX_CLIP_SECONDS, MIN_SECONDS = 0.2, 6, 5
 # "Clean" speech gets noise at this SNR, or the floored logarithms of digital silence would swamp every mean.
 _DITHER_SNR = 60
+_LEGEND = """
+Both compare each noisy frame of MFCCs with its clean twin: 0 is identical, 1 is chance.
+Confusion: how often a model of clean speech puts the two in different classes of sound.
+Distance:  how far apart their values are. Neither is a word error rate."""
 
 
 class Result(NamedTuple):
-    """One method's output for the held-out clips, ``(frame, feature)`` end to end, clean and at each SNR."""
+    """One method's held-out clips, ``(frame, feature)`` end to end, and its two scores at each SNR."""
 
     method: str
+    lengths: Tensor
     clean: Tensor
     noisy: dict[int, Tensor]
-    lengths: Tensor
-
-
-def mismatch(clean: Tensor, noisy: Tensor) -> float:
-    """Mean squared distance of a noisy frame from its clean twin, over that from a random clean frame.
-
-    Taken for each feature and averaged, this is 1 minus Lin's concordance correlation. Scaling or shifting a
-    method's output cancels. Shrinking only the noisy side, which would lower a plain squared error, does not
-    pay either: the score is best at the clean mean and spread, and a constant scores 1.
-    """
-    clean, noisy = clean.double(), noisy.double()
-    twin = (noisy - clean).square().mean(0)
-    stranger = noisy.var(0, correction=0) + clean.var(0, correction=0) + (noisy - clean).mean(0).square()
-    return torch.where(stranger > 0, twin / stranger, 1).mean().item()
+    confusion: dict[int, float]
+    distance: dict[int, float]
 
 
 def load_clips(
@@ -114,37 +108,39 @@ def compare(clips: list[Tensor], sample_rate: int, seed: int) -> list[Result]:
         return mfcc(pad_sequence(waveforms, batch_first=True), torch.tensor([len(w) for w in waveforms]))
 
     clips = [add_noise(clip, _DITHER_SNR, generator) for clip in clips]
-    training, test = clips[: len(clips) // 2], clips[len(clips) // 2 :]
+    half = len(clips) // 2
+    training, clean = extract(clips[:half]), extract(clips[half:])
+    noisy = {snr: extract([add_noise(clip, snr, generator) for clip in clips[half:]]) for snr in SNRS}
     adapted = torchheq.MLAdaptedHEQ(torchheq.SigmoidHEQ(mfcc.num_features), num_gaussians=64)
-    adapted.fit([extract(training)], seed=seed)
+    adapted.fit([training], seed=seed)
 
-    clean, lengths = extract(test)
-    noisy = {snr: extract([add_noise(clip, snr, generator) for clip in test])[0] for snr in SNRS}
-    valid = frame_mask(lengths, clean.shape[1])
-
-    def run(layer: Callable[[Tensor, Tensor], Tensor] | None, features: Tensor) -> Tensor:
-        return (features if layer is None else layer(features, lengths))[valid]
-
+    results = []
     # A recognizer is trained on unadapted features, so those are what adaptation must come close to.
-    methods = {
-        "No normalization": (None, None),
-        "CMVN": (torchheq.CMVN(), torchheq.CMVN()),
-        "HEQ": (adapted.base, adapted.base),
-        "Adapted HEQ": (adapted.base, adapted),
-    }
-    return [
-        Result(name, run(for_clean, clean), {snr: run(for_noisy, noisy[snr]) for snr in SNRS}, lengths)
-        for name, (for_clean, for_noisy) in methods.items()
-    ]
+    for for_clean, methods in (
+        (None, {"No normalization": None}),
+        (torchheq.CMVN(), {"CMVN": torchheq.CMVN()}),
+        (adapted.base, {"HEQ": adapted.base, "Adapted HEQ": adapted}),
+    ):
+        classes = fit_classes(_frames(for_clean, *training), seed + 1)  # not the adaptation's own mixture
+        target = _frames(for_clean, *clean)
+        for name, layer in methods.items():
+            outputs = {snr: _frames(layer, *batch) for snr, batch in noisy.items()}
+            confusions = {snr: confusion(classes(target), classes(outputs[snr])) for snr in SNRS}
+            distances = {snr: distance(target, outputs[snr]) for snr in SNRS}
+            results.append(Result(name, clean[1], target, outputs, confusions, distances))
+    return results
+
+
+def _frames(layer: torch.nn.Module | None, features: Tensor, lengths: Tensor) -> Tensor:
+    return (features if layer is None else layer(features, lengths))[frame_mask(lengths, features.shape[1])]
 
 
 def tabulate(results: list[Result]) -> str:
-    """Lay out each method's mismatch at each SNR."""
-    lines = [
-        "Mismatch of noisy and clean MFCCs (0: identical, 1: no closer than unrelated frames)",
-        "SNR".ljust(18) + "".join(f"{snr:5} dB" for snr in SNRS),
-    ]
+    """Lay out each method's scores at each SNR, and say what they mean."""
+    levels = "".join(f"{snr:4} dB" for snr in SNRS)
+    lines = [f"{'':16}  {'Confusion':24}Distance", f"{'SNR':16}{levels}   {levels}"]
     for result in results:
-        scores = (mismatch(result.clean, result.noisy[snr]) for snr in SNRS)
-        lines.append(result.method.ljust(18) + "".join(f"{score:8.3f}" for score in scores))
-    return "\n".join(lines)
+        scales = result.confusion, result.distance
+        scores = "   ".join("".join(f"{scale[snr]:7.3f}" for snr in SNRS) for scale in scales)
+        lines.append(f"{result.method:16}{scores}")
+    return "\n".join([*lines, _LEGEND])

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchheq._files import atomic_write
-from torchheq.corpus.demo.experiment import Result, mismatch
+from torchheq.corpus.demo.experiment import Result
 
 _SNR = 10
 _FRAMES_PER_SECOND = 100
@@ -24,9 +24,10 @@ def draw(results: list[Result], source: str, path: Path) -> None:
         frames = np.arange(int(result.lengths[0]))
         for values, label, color in ((clean, "clean", _CLEAN), (noisy, "noisy", _NOISY)):
             track.plot(frames / _FRAMES_PER_SECOND, values[frames], color=color, linewidth=1.2, label=label)
-            histogram.hist(values, bins, color=color, alpha=0.55)
-        score = mismatch(result.clean, result.noisy[_SNR])
-        track.set(title=f"{result.method}\nmismatch of all features: {score:.3f}", xlabel="seconds")
+        histogram.hist(clean, bins, color=_CLEAN, alpha=0.45)
+        histogram.hist(noisy, bins, color=_NOISY, histtype="step", linewidth=1.8)
+        scores = f"confusion {result.confusion[_SNR]:.3f}, distance {result.distance[_SNR]:.3f}"
+        track.set(title=f"{result.method}\n{scores}", xlabel="seconds")
         histogram.set(xlabel="c0", yticks=[])
     axes[0, 0].set_ylabel("c0 in one clip")
     axes[1, 0].set_ylabel("frames of all held-out clips")
