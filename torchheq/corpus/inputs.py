@@ -4,6 +4,7 @@ import os
 import re
 import zipfile
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice
 from typing import Literal
@@ -43,20 +44,21 @@ class Corpus:
         self._lists: list[str] = []  # the files that name the utterances
         self._stream: Iterator[Entry] | None = None
         self._entries: dict[str, Entry] = {}
-        for entry in self._index(prefer, _exclude):
+        for position, entry in enumerate(self._index(prefer, _exclude)):
+            entry.position = position
             if (first := self._entries.setdefault(entry.key, entry)) is not entry:
                 raise lists.duplicate_key(entry.key, entry.where, first.where)
         if not self._entries and self._stream is None:
-            raise CorpusError(f"{self._name} holds no utterances")
+            raise self._unusable([])
 
     def __iter__(self) -> Iterator[Utterance]:
-        return map(self._load, self._stream or self._entries.values())
+        return map(self._load_with_text, self._stream or self._entries.values())
 
     def __len__(self) -> int:
         return len(self._indexed())
 
     def __getitem__(self, key: str) -> Utterance:
-        return self._load(self._indexed()[key])
+        return self._load_with_text(self._indexed()[key])
 
     def __contains__(self, key: str) -> bool:
         return key in self._indexed()
@@ -70,6 +72,10 @@ class Corpus:
             raise TypeError(f"{self._name} is a stream, so it can only be iterated, once")
         return self._entries
 
+    def _unusable(self, errors: list[CorpusError]) -> CorpusError:
+        first = f" that can be used. The first is {errors[0]}" if errors else ""
+        return CorpusError(f"{self._name} holds no utterances{first}")
+
     @cached_property
     def _texts(self) -> dict[str, tuple[str, str]]:
         path = self._data_directory and os.path.join(self._data_directory, "text")
@@ -82,11 +88,15 @@ class Corpus:
                 utterance.values = audio.resample(utterance.values, utterance.sample_rate, self._sample_rate)
                 utterance.sample_rate = self._sample_rate
         except (CorpusError, OSError) as error:
-            raise CorpusError(f"{entry.key} ({entry.where}): {explain(error)}") from None
+            raise CorpusError(f"{entry}: {explain(error).removeprefix(entry.where + ': ')}") from None
         utterance.key, utterance.speaker = entry.key, entry.speaker
-        if entry.key in self._texts:
-            utterance.text = self._texts[entry.key][1]
         return utterance
+
+    def _load_with_text(self, entry: Entry) -> Utterance:
+        return replace(self._load(entry), text=self._text_of(entry))
+
+    def _text_of(self, entry: Entry) -> str | None:
+        return self._texts[entry.key][1] if entry.key in self._texts else manifests.text_of(entry)
 
     def _index(self, prefer: Kind | None, exclude: str | None) -> Iterable[Entry]:
         name, locator = self._name, self._locator
@@ -220,7 +230,7 @@ def _index_file(path: str, prefer: Kind | None, locator: Locator) -> Iterable[En
     ending = suffix(path)
     if ending == ".npz" or head.startswith(b"PK\x03\x04"):
         return _index_npz(path)
-    if path.lower().removesuffix(".gz").endswith((".jsonl", ".json")):
+    if manifests.is_manifest(path):
         return manifests.index_manifest(path, prefer, locator)
     if ending == ".ark" or _ARCHIVE_START.match(head):
         return kaldi_tables.index_archive(path, locator)

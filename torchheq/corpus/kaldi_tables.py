@@ -3,15 +3,19 @@
 import os
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 from torchheq.corpus.formats import kaldi
 from torchheq.corpus.lists import parse_seconds, read_lines, read_table, split_columns, split_key
 from torchheq.corpus.locations import Locator, bad_entry
 from torchheq.corpus.streams import open_input
 from torchheq.corpus.utterance import CorpusError, Entry, FilePath, quote
+
+T = TypeVar("T")
 
 _SPECIFIER = re.compile(r"((?:\w+,)*(?:ark|scp)(?:,\w+)*):(.*)", re.DOTALL)
 # Text or binary, sorted, permissive, flushed and the like. Only "t" changes anything, and only on output.
@@ -52,17 +56,22 @@ def index_archive(path: str, locator: Locator) -> Iterator[Entry]:
 def stream_archive(name: str, locator: Locator) -> Iterator[Entry]:
     """Read an archive that can be read only once. Damage stops the job, since the source may have died."""
     where = "standard input" if name == "-" else name
+    keys: set[str] = set()
     with open_input(name) as file:
         key = None
         try:
             while (key := kaldi.read_key(file)) is not None:
+                if key in keys:
+                    raise CorpusError("this is a duplicate key. Give each utterance its own.")
                 try:
                     utterance = kaldi.read_object(file, channel=locator.channel)
+                    checksum = zlib.crc32(utterance.values.ravel("K").data)
+                    entry = Entry(key, where, partial(replace, utterance), part=str(checksum))
                 except kaldi.NotFeaturesError as error:
-                    yield bad_entry(key, where, str(error))
-                    continue
-                checksum = zlib.crc32(utterance.values.ravel("K").data)
-                yield Entry(key, where, partial(replace, utterance), part=str(checksum))
+                    entry = bad_entry(key, where, str(error))
+                entry.position = len(keys)
+                keys.add(key)
+                yield entry
         except CorpusError as error:
             raise CorpusError(f"{where}, at or after {quote(key or 'the start')}: {error}") from None
 
@@ -108,8 +117,18 @@ def _index_segments(segments: str, script: str, locator: Locator) -> Iterator[En
 
 
 def read_speakers(path: FilePath) -> dict[str, str]:
-    """Read ``utt2spk``."""
+    """Read ``utt2spk``, which Kaldi's scripts may name as ``ark:utt2spk``."""
+    path = (parse_specifier(os.fspath(path)) or (None, path))[1]
     return {key: speaker for key, (_, speaker) in read_table(path, columns="utterance speaker").items()}
+
+
+def look_up(table: Mapping[str, T], key: str) -> T | None:
+    """Find a key in a side table, which may know a file of a folder by its name alone."""
+    for spelling in key, key.replace(" ", "_"):
+        for name in spelling, spelling.rpartition("/")[2]:
+            with suppress(KeyError):
+                return table[name]
+    return None
 
 
 def read_ctm(path: FilePath) -> dict[str, list[tuple[float, float, str]]]:

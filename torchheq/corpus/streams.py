@@ -19,7 +19,7 @@ _BLOCK = 2**20
 
 def read_bytes(file: IO[bytes], size: int) -> np.ndarray:
     """Read exactly ``size`` bytes. Memory is taken only for bytes that are known to exist."""
-    if size <= _BLOCK or (isinstance(file, io.BufferedReader) and file.seekable()):
+    if size <= _BLOCK or _is_file(file):
         if size > _BLOCK:
             _check_holds(os.fstat(file.fileno()).st_size - file.tell(), size)
         buffer = np.empty(size, np.uint8)
@@ -43,11 +43,15 @@ def read_array(file: IO[bytes], dtype: DTypeLike, *shape: int) -> np.ndarray:
 
 def skip_bytes(file: IO[bytes], size: int) -> None:
     """Move past ``size`` bytes, which must exist."""
-    if file.seekable():
+    if _is_file(file):
         _check_holds(os.fstat(file.fileno()).st_size - file.tell(), size)
         file.seek(size, os.SEEK_CUR)
     else:
         read_bytes(file, size)
+
+
+def _is_file(file: IO[bytes]) -> bool:
+    return isinstance(file, io.BufferedReader) and file.seekable()
 
 
 def _check_holds(held: int, size: int) -> None:
@@ -66,9 +70,30 @@ def is_stream(name: str) -> bool:
 def open_input(name: str) -> Iterator[IO[bytes]]:
     """Open what the user named: a file, ``-`` or ``command |``. Never pass it a name read from a file."""
     if name == "-":
-        yield sys.stdin.buffer
+        # A reader of our own, since Python aborts at exit if a thread is still waiting on sys.stdin's.
+        yield open(0, "rb", closefd=False) if sys.stdin is sys.__stdin__ else sys.stdin.buffer  # noqa: SIM115
     else:
         with run_command(name[:-1]) if name.endswith("|") else open(name, "rb") as file:
+            yield file
+
+
+@contextmanager
+def open_output(name: str) -> Iterator[IO[bytes]]:
+    """Open a stream that the user named: ``-``, ``| command``, a named pipe or a device."""
+    if name == "-":
+        yield sys.stdout.buffer
+    elif name.startswith("|"):
+        process = subprocess.Popen(name[1:], shell=True, stdin=subprocess.PIPE)
+        try:
+            with process:
+                assert process.stdin is not None
+                yield process.stdin
+        except BrokenPipeError:
+            raise CorpusError(f"the command {quote(name)} stopped reading: status {process.wait()}") from None
+        if process.returncode:
+            raise CorpusError(f"the command {quote(name)} failed with status {process.returncode}")
+    else:
+        with open(name, "ab") as file:
             yield file
 
 

@@ -1,9 +1,9 @@
 """What every reader produces, how it fails, and the limits that it enforces."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -52,12 +52,49 @@ class Entry:
     path: str | None = None  # the file that holds its values
     part: str = ""  # with the file's size and time, this tells whether the values have changed
     speaker: str | None = None
-    manifest: dict[str, Any] | None = None  # its line of a lhotse manifest
+    manifest: str | None = None  # its line of a lhotse manifest
+    position: int = 0  # in the input
+
+    def __str__(self) -> str:
+        return f"{self.key} ({self.where})"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a job did, over all its processes.
+
+    Attributes:
+        utterances: How many were used or written, those of earlier runs included.
+        frames: The frames in them.
+        resumed: How many of them an earlier run had already written.
+        failures: For the key of each bad utterance, a message with its place and the cause.
+    """
+
+    utterances: int
+    frames: int
+    resumed: int = 0
+    failures: Mapping[str, str] = field(default_factory=dict)
 
 
 def refuse(reason: str) -> NoReturn:
     """Stand in for the ``load`` of an entry that is already known to be bad."""
     raise CorpusError(reason)
+
+
+def refuse_empty(entry: Entry, utterance: Utterance) -> Utterance:
+    """Return the utterance, if it has any values."""
+    if not utterance.values.size:
+        raise CorpusError(f"{entry}: it is empty")
+    return utterance
+
+
+def refuse_nan(entry: Entry, utterance: Utterance) -> Utterance:
+    """Return the utterance, if none of its values is NaN."""
+    if np.isnan(utterance.values.min()):
+        place = np.argwhere(np.isnan(utterance.values))[0]
+        where = f"frame {place[0]}, feature {place[1]}" if len(place) == 2 else f"sample {place[0]}"
+        raise CorpusError(f"{entry}: it holds NaN, first in {where}")
+    return utterance
 
 
 def check_shape(frames: int, features: int) -> None:

@@ -81,6 +81,15 @@ def skip_object(file: IO[bytes]) -> None:
         skip_bytes(file, features * column_size)
 
 
+def read_integers(file: IO[bytes]) -> np.ndarray:
+    """Read a binary vector of integers, such as an alignment."""
+    start, count = _unpack(file, "<3sI")
+    if start != BINARY + b"\x04":
+        raise CorpusError("it is not a vector of integers")
+    check_shape(count, 1)
+    return read_bytes(file, 5 * count).view([("size", "u1"), ("value", "<i4")])["value"].astype(np.int32)
+
+
 def _unpack(file: IO[bytes], layout: str) -> tuple:
     return struct.unpack(layout, read_bytes(file, struct.calcsize(layout)).data)
 

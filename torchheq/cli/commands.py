@@ -1,0 +1,190 @@
+"""The ``fit``, ``apply`` and ``report`` commands: their arguments, passed on to ``torchheq.corpus``."""
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from torchheq.cli.messages import conclude
+from torchheq.cli.methods import (
+    ENHANCERS,
+    EXTRACTORS,
+    METHODS,
+    Calls,
+    front_end_maker,
+    layer_maker,
+    list_methods,
+)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+reading_options = _together(
+    click.option(
+        "--prefer", type=click.Choice(["audio", "features"]), help="What to read where INPUT holds both."
+    ),
+    click.option(
+        "--channel",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Read this channel, from 0, and not their mean.",
+    ),
+    click.option("--allow-commands", is_flag=True, help="Run the shell commands in a wav.scp or a manifest."),
+)
+progress_option = click.option(
+    "--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]"
+)
+_model_option = click.option("--model", type=click.Path(), metavar="FILE", help="A file from `torchheq fit`.")
+_job_options = _together(
+    click.option(
+        "--method",
+        type=Calls("method", METHODS, chain=True),
+        multiple=True,
+        help="A method or a chain, with options in brackets: 'vts,sigmoid(slope=20)'. See `torchheq methods`.",
+    ),
+    click.option(
+        "--window", type=click.IntRange(1), metavar="FRAMES", help="Rank each frame within a sliding window."
+    ),
+    click.option("--causal", is_flag=True, help="End the window at the frame instead of centring it."),
+    click.option("--utt2spk", type=click.Path(), metavar="FILE", help="Pool the frames of each speaker."),
+    click.option(
+        "--per-speaker", is_flag=True, help="The same, by the speakers of a data directory or cuts."
+    ),
+    click.option(
+        "--features",
+        type=Calls("front end", EXTRACTORS),
+        metavar="FRONT-END",
+        help="For audio: mfcc (the default) or log-mel, with options: 'log-mel(num_mels=80)'.",
+    ),
+    click.option("--enhancer", type=Calls("enhancer", ENHANCERS), help="Denoise audio first: mmse-lsa."),
+    click.option(
+        "--sample-rate",
+        type=click.IntRange(1_000, 768_000),
+        metavar="HZ",
+        help="Resample audio to this rate.  [default: the model's, or the lowest in a sample of INPUT]",
+    ),
+    reading_options,
+    click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda."),
+    click.option(
+        "--batch-frames",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Frames in a padded batch.  [default: 16384 on the CPU, or else 131072]",
+    ),
+    click.option("--strict", is_flag=True, help="Stop at the first bad utterance instead of skipping it."),
+    click.option("--overwrite", is_flag=True, help="Replace another job's output."),
+    progress_option,
+)
+
+
+def _take_layer(options: dict[str, Any]) -> Any:
+    """Turn the options that describe the layer and the front end into what ``torchheq.corpus`` takes."""
+    takes_model = "model" in options
+    model, window, causal = options.pop("model", None), options.pop("window"), options.pop("causal")
+    calls = [call for chain in options.pop("method") for call in chain]
+    options["extractor"] = front_end_maker(options.pop("features"))
+    options["enhancer"] = front_end_maker(options["enhancer"])
+    if model is None and not calls:
+        raise click.UsageError(
+            "Pass --model FILE, or a --method that needs no fit, such as gaussian."
+            if takes_model
+            else "Pass a --method, such as sigmoid."
+        )
+    if model is not None and (calls or window or causal):
+        raise click.UsageError("A model holds its own method and window, so --model goes without them.")
+    return layer_maker(calls, window, causal) if model is None else model
+
+
+def _parse_shard(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    match = re.fullmatch("([0-9]{1,9})/([0-9]{1,9})", text.strip())
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise click.BadParameter(f"write K/N, with K from 1 to N, and not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+@click.command(epilog=list_methods())
+@click.argument("source", metavar="INPUT")
+@click.argument("path", metavar="MODEL", type=click.Path())
+@_job_options
+@click.option(
+    "--labels", metavar="FILE", help="A CTM alignment, or a label for each frame (attribute, hlda)."
+)
+@click.option("--clean", metavar="INPUT", help="The clean twins of INPUT, by key (stereo, splice).")
+@click.option(
+    "--frame-shift",
+    type=click.FloatRange(0, 1, min_open=True),
+    metavar="SECONDS",
+    help="To place a CTM's times.  [default: that of INPUT, or 0.01]",
+)
+@click.option(
+    "--seed", type=click.IntRange(0, 2**32), default=0, metavar="N", help="For sampling and starting points."
+)
+def fit(source: str, path: str, **options: Any) -> None:
+    """Learn a method's reference from INPUT and save it as MODEL.
+
+    INPUT is a folder of audio or feature files, a Kaldi data directory or specifier (scp:feats.scp, ark:-),
+    a list of files, a .npz file or a lhotse manifest. Audio is turned into features, and MODEL remembers how.
+    """
+    layer = _take_layer(options)
+    from torchheq import corpus
+
+    conclude(corpus.fit(layer, source, path, **options), "Fitted on", f", and saved {path}")
+
+
+@click.command(epilog=list_methods())
+@click.argument("source", metavar="INPUT")
+@click.argument("output")
+@_model_option
+@_job_options
+@click.option(
+    "--format", type=click.Choice(["npy", "htk", "kaldi"]), help="What a folder gets.  [default: npy]"
+)
+@click.option(
+    "--encoding",
+    multiple=True,
+    metavar="NAME",
+    help="Kaldi: compressed, two-byte, one-byte, text, float64. HTK: compressed, checksum, little-endian.",
+)
+@click.option("--shard", callback=_parse_shard, metavar="K/N", help="Do the K-th of N parts, from 1.")
+def apply(source: str, output: str, **options: Any) -> None:
+    """Equalize each utterance of INPUT and write it to OUTPUT.
+
+    INPUT is anything that `torchheq fit` takes. OUTPUT is a folder, a Kaldi specifier (ark:-,
+    ark,scp:out.ark,out.scp), a .npz file or a lhotse manifest (cuts.jsonl.gz).
+
+    After a kill or a full disk, the same command carries on. The exit status is 3 if any utterance was skipped.
+    """
+    layer = _take_layer(options)
+    options["encoding"] = [name.strip() for names in options["encoding"] for name in names.split(",")]
+    from torchheq import corpus
+
+    conclude(corpus.apply(layer, source, output, **options), "Wrote", f" to {output}")
+
+
+@click.command()
+@click.argument("source", metavar="INPUT")
+@click.argument("page", type=click.Path())
+@_model_option
+@_job_options
+def report(source: str, page: str, **options: Any) -> None:
+    """Show what a model does to INPUT, on one HTML page.
+
+    PAGE has histograms before and after, the reference curves, the utterances furthest from the reference,
+    and any constant or broken features.
+    """
+    layer = _take_layer(options)
+    from torchheq import corpus
+
+    conclude(corpus.report(layer, source, page, **options), "Reported on", f" in {page}")

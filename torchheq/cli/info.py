@@ -1,0 +1,71 @@
+"""The ``info`` command."""
+
+import os
+from typing import Any
+
+import click
+
+from torchheq.cli.commands import progress_option, reading_options
+from torchheq.cli.messages import count, exit_if_skipped, say
+
+
+@click.command()
+@click.argument("name", metavar="MODEL-OR-INPUT")
+@reading_options
+@progress_option
+def info(name: str, progress: bool | None, **options: Any) -> None:
+    """Describe a model file, or read an input and check it."""
+    if _is_model(name):
+        _show(_describe_model(name))
+        return
+    from torchheq.corpus import read
+    from torchheq.corpus.inventory import take_inventory
+
+    found = take_inventory(read(name, **options), progress, lambda error: say(f"Bad: {error}"))
+    facts = {"Input": name, "Utterances": f"{found.utterances:,}"}
+    if found.speakers:
+        facts["Speakers"] = f"{len(found.speakers):,}"
+    if found.rates:
+        rates = ", ".join(f"{number:,} at {rate} Hz" for rate, number in sorted(found.rates.items()))
+        facts["Audio"] = f"{_duration(found.seconds)}; {rates}"
+    if found.num_features:
+        facts["Features"] = str(found.num_features)
+        facts["Frames"] = f"{found.frames:,}; {found.shortest:,} to {count(found.longest, 'frame')} each"
+    _show(facts)
+    exit_if_skipped(found.bad)
+
+
+def _is_model(name: str) -> bool:
+    if name.lower().endswith((".safetensors", ".pt", ".pth", ".ckpt")):
+        return True
+    if not os.path.isfile(name):
+        return False
+    with open(name, "rb") as file:
+        return file.read(10)[5:] == b'\0\0\0{"'
+
+
+def _describe_model(path: str) -> dict[str, str]:
+    from torchheq._model_file import read_model
+
+    model = read_model(path)
+    return {
+        "Model": path,
+        "Format": f"version {model.version}",
+        "Features": str(getattr(model.layer, "num_features", None) or "any number"),
+        "Fitted": "yes" if getattr(model.layer, "is_fitted", True) else "no",
+        "Enhancer": str(getattr(model, "enhancer", None) or ""),
+        "Front end": str(model.extractor or "none: it takes features"),
+        "Layer": str(model.layer),
+    }
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:,.2f} hours" if seconds >= 3600 else f"{seconds:,.1f} s"
+
+
+def _show(facts: dict[str, str]) -> None:
+    from torchheq.corpus.utterance import printable
+
+    for name, fact in facts.items():
+        for number, line in enumerate(fact.splitlines()):
+            click.echo(f"{'' if number else name + ':':<12}{printable(line)}")

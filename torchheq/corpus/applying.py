@@ -1,0 +1,303 @@
+"""Applying a layer to a corpus, with reading, computing and writing side by side."""
+
+import errno
+import hashlib
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchheq.corpus.batching import Equalizer
+from torchheq.corpus.guards import OVERWRITE, Guard, check_folder_is_writable
+from torchheq.corpus.journal import Journal
+from torchheq.corpus.outputs import Output, Pieces, Record, features_folder, plan_output
+from torchheq.corpus.processes import Team, join_team
+from torchheq.corpus.source import Options, Unit, without_values
+from torchheq.corpus.streams import open_output
+from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Summary, Utterance, explain, quote
+from torchheq.layers.base import FeatureLayer
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def apply(
+    layer: FeatureLayer | FilePath | Callable[[int], FeatureLayer],
+    source: FilePath,
+    output: FilePath,
+    *,
+    format: str | None = None,
+    encoding: str | Collection[str] = (),
+    shard: tuple[int, int] | None = None,
+    **options: Any,
+) -> Summary:
+    """Transform every utterance of ``source`` and write it to ``output``, as ``torchheq apply`` does.
+
+    If the job is interrupted, the same call carries on where it stopped. Under ``torchrun``, or with
+    ``torch.distributed`` initialized, every process must make the call, and they share the work.
+
+    Args:
+        layer: A fitted layer, a model file, or a function that makes a layer for a number of features.
+        source: Any input that :func:`read` takes.
+        output: A folder, a Kaldi specifier, a ``.npz`` file or a lhotse manifest.
+        format: What a folder gets: ``"npy"`` (the default), ``"htk"`` or ``"kaldi"``.
+        encoding: How the values are stored, such as ``"compressed"``. See ``docs/formats.md``.
+        shard: ``(K, N)`` does the K-th of N parts of the input, counted from 1.
+        **options: ``device``, ``utt2spk``, ``strict``, ``overwrite`` and the others in
+            ``docs/large-corpora.md``.
+
+    Returns:
+        The counts, and the utterances that were skipped. Check its ``failures``.
+
+    Example:
+        >>> import numpy as np, tempfile, torchheq
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.savez(f"{folder}/in.npz", one=np.random.rand(50, 13), two=np.random.rand(70, 13))
+        ...     apply(torchheq.GaussianHEQ(), f"{folder}/in.npz", f"ark:{folder}/out.ark")
+        Summary(utterances=2, frames=120, resumed=0, failures={})
+    """
+    settings, name = Options(**options), os.fspath(output)
+    encoding = sorted({encoding} if isinstance(encoding, str) else set(encoding))
+    if shard is not None and not 1 <= shard[0] <= shard[1]:
+        raise ValueError(f"a shard is K of N with K from 1 to N, but it is {shard[0]} of {shard[1]}")
+    folder = features_folder(name)
+    is_ours = os.path.isdir(os.path.join(folder, ".torchheq")) and not _is_within(source, folder)
+    equalizer = Equalizer(layer, source, settings, exclude=folder if is_ours else None)
+    if "float64" in encoding:
+        equalizer.source.dtype = np.float64
+    plan = plan_output(name, equalizer.source.corpus, format, encoding, shard)
+    description = {
+        "model": _digest(equalizer.layer),
+        "front end": repr((equalizer.source.extractor, equalizer.source.enhancer, settings.channel)),
+        "format": [plan.suffix, encoding, plan.is_text],
+        "pooling": equalizer.source.is_pooled,
+        "number of shards": shard and shard[1],
+        "shard": shard and shard[0],
+    }
+    try:
+        with join_team(settings.distributed, equalizer.source.device) as team:
+            return _Job(equalizer, plan, team, shard).run(description)
+    except OSError as error:
+        if error.errno in _FULL and not plan.stream:
+            advice = "Make room, and run the same command to carry on."
+            raise OSError(error.errno, f"cannot write {name}: {error.strerror}. {advice}") from None
+        raise
+
+
+def _digest(layer: torch.nn.Module) -> str:
+    digest = hashlib.sha256(repr(layer).encode())
+    for tensor in layer.state_dict().values():
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _is_within(path: FilePath, folder: FilePath) -> bool:
+    return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder))
+
+
+class _Job:
+    """One run of ``apply`` in one process."""
+
+    def __init__(
+        self, equalizer: Equalizer, output: Output, team: Team, shard: tuple[int, int] | None
+    ) -> None:
+        self.equalizer, self.source, self.output, self.team = equalizer, equalizer.source, output, team
+        self.overwrite = self.source.options.overwrite
+        self.inputs = self.source.files() | set(equalizer.files)
+        self.guard = Guard(self.inputs, self.overwrite)
+        self.units = _select_shard(self.source.units(), *(shard or (1, 1)))
+        self.entries: list[Entry] = []  # the shard's, in the order of the output
+        self.done: dict[str, Record] = {}  # by earlier runs
+        self.stamps: dict[str, str] = {}  # of the entries that are on their way
+        self.renamed: set[str] = set()
+        self.utterances = self.frames = 0
+        self.resumed = self.frames_resumed = 0
+
+    def run(self, description: dict[str, Any]) -> Summary:
+        if self.team.size > 1 and (self.source.is_stream or self.output.stream):
+            raise CorpusError("several processes cannot share a pipe. Use files, or --shard for each pipe.")
+        if self.output.stream:
+            return self._run_to_stream(self.output.stream)
+        self._check_place()
+        with Journal(self.output, description, self.team.rank) as journal:
+            if self.team.rank == 0:
+                self._take_over(journal)
+            self.team.gather()
+            self.done = journal.load()
+            pending = self._pending()
+            self.team.gather()  # nobody writes until all have read the journal
+            self._process(pending, journal.store)
+            summary = self._summarize()
+            if self.team.rank == 0:
+                self._finish(journal, summary)
+            self.team.gather()
+        return summary
+
+    def _run_to_stream(self, name: str) -> Summary:
+        def store(utterances: list[tuple[Record, Pieces]]) -> None:
+            file.writelines(piece for _, pieces in utterances for piece in pieces)
+            file.flush()
+
+        pending = self._pending()
+        with open_output(name) as file:
+            self._process(pending, store)
+        return self._summarize()
+
+    def _check_place(self) -> None:
+        folder, name = self.output.folder, self.source.name
+        if folder and folder.exists() and not folder.is_dir():
+            raise CorpusError(
+                f"{folder} is a file, but this output needs a folder. For Kaldi, write ark:FILE."
+            )
+        is_nested = folder and os.path.isdir(name) and _is_within(folder, name)
+        if folder and is_nested and any(_is_within(path, folder) for path in self.inputs):
+            raise CorpusError(f"{folder} holds input of this job. Choose another folder for the output.")
+        for path in self.output.products:
+            self.guard.check(path, is_ours=True)
+            check_folder_is_writable(path)
+
+    def _take_over(self, journal: Journal) -> None:
+        """Decide whether the journal's earlier work is this job's, and start afresh if it may be dropped."""
+        journal.recover()
+        records = journal.load()
+        difference = journal.difference()
+        if records and not difference and isinstance(self.units, list):
+            stamps = {
+                entry.key: stamp
+                for unit in self.units
+                for stamp in [self.source.stamp(unit)]
+                for entry in unit
+            }
+            changed = next((key for key in records if stamps.get(key) != records[key].stamp), None)
+            difference = changed and _changed_input(changed)
+        if records and difference and not self.overwrite:
+            raise self._other_job(difference)
+        for sibling in journal.state.parent.glob("job*") if self.output.folder and not self.overwrite else ():
+            if sibling != journal.state and (other := journal.compare_shard(sibling)):
+                raise self._other_job(other)
+        # With --overwrite an interrupted job still carries on, but a finished one is done again.
+        again = self.overwrite and (journal.is_finished() or self.source.is_stream)
+        ours = [] if difference else journal.published()
+        for path in self.output.products:
+            self.guard.check(path, is_ours=path in ours)
+        if difference or again:
+            journal.reset()
+
+    def _other_job(self, difference: str) -> CorpusError:
+        return CorpusError(
+            f"{self.output.name} holds the work of a job with a different {difference}. {OVERWRITE}"
+        )
+
+    def _pending(self) -> Iterable[Unit]:
+        """This process's share of the units that are not yet written."""
+        if not isinstance(self.units, list):
+            return self._unfinished(self._check_stream(self.units))
+        return list(self._unfinished(self.units))[self.team.rank :: self.team.size]
+
+    def _unfinished(self, units: Iterable[Unit]) -> Iterator[Unit]:
+        for unit in units:
+            self.entries += map(without_values, unit) if self.source.is_stream else unit
+            if all(entry.key in self.done for entry in unit):
+                if self.team.rank == 0:
+                    self.resumed += len(unit)
+                    self.frames_resumed += sum(self.done[entry.key].frames for entry in unit)
+                continue
+            stamp = self.source.stamp(unit)
+            for entry in unit:
+                self.stamps[entry.key] = stamp
+                self._reserve(entry)
+            yield unit
+
+    def _reserve(self, entry: Entry) -> None:
+        try:
+            name = self.output.name_of(entry.key)
+        except CorpusError:
+            return  # it is reported when it is loaded
+        if name != entry.key + self.output.suffix:
+            if name in self.renamed or name in self.source.corpus._entries:
+                raise CorpusError(f"{entry}: in the output its key would be {quote(name)}, which is taken")
+            self.renamed.add(name)
+        if self.output.folder:
+            self.guard.check(self.output.folder / name, is_ours=entry.key in self.done)
+
+    def _check_stream(self, units: Iterable[Unit]) -> Iterator[Unit]:
+        """A stream has no file to inspect, so each utterance is compared with the record at its position."""
+        expected = {record.position: record for record in self.done.values()}
+        for unit in units:
+            for entry in unit:
+                record = expected.pop(entry.position, None) or self.done.get(entry.key)
+                if record and record.stamp != self.source.stamp(unit):
+                    raise self._other_job(_changed_input(record.key))
+            yield unit
+        if expected:
+            raise self._other_job(_changed_input(next(iter(expected.values())).key))
+
+    def _load(self, entry: Entry) -> Utterance:
+        try:
+            self.output.name_of(entry.key)
+        except CorpusError as error:
+            raise CorpusError(f"{entry}: {error}") from None
+        return self.source.load(entry)
+
+    def _process(self, units: Iterable[Unit], store: Callable[[list[tuple[Record, Pieces]]], None]) -> None:
+        def write(results: list[tuple[Entry, Utterance]]) -> None:
+            store([self._encode(entry, utterance) for entry, utterance in results])
+            self.utterances += len(results)
+            self.frames += sum(len(utterance.values) for _, utterance in results)
+
+        with ThreadPoolExecutor(1) as writer:
+            writing: Future[None] | None = None
+            for chunk in self.source.chunks(units, self._load):
+                if results := self.equalizer.transform(chunk):
+                    if writing:
+                        writing.result()
+                    writing = writer.submit(write, results)
+            if writing:
+                writing.result()
+
+    def _encode(self, entry: Entry, utterance: Utterance) -> tuple[Record, Pieces]:
+        frames, features = utterance.values.shape
+        stamp = self.stamps.pop(entry.key)
+        try:
+            pieces = self.output.encode(utterance)
+        except CorpusError as error:
+            raise CorpusError(f"{entry}: {explain(error)}") from None
+        return Record(entry.key, entry.position, stamp, frames, features, utterance.frame_shift), pieces
+
+    def _summarize(self) -> Summary:
+        counts = self.utterances + self.resumed, self.frames + self.frames_resumed, self.resumed
+        return self.team.add_up(Summary(*counts, self.source.failures))
+
+    def _finish(self, journal: Journal, summary: Summary) -> None:
+        if summary.failures and not summary.utterances:
+            raise CorpusError(
+                f"all {len(summary.failures):,} utterances were skipped, so nothing was written"
+            )
+        ours = journal.published()
+        if journal.is_finished() and ours == self.output.products:
+            return
+        for path in self.output.products:
+            self.guard.check(path, is_ours=path in ours)
+        records = journal.load()
+        entries = sorted(self.entries, key=lambda entry: entry.position)
+        written = [(entry, records[entry.key]) for entry in entries if entry.key in records]
+        if len(written) < summary.utterances:
+            raise CorpusError(
+                f"only {len(written):,} of the {summary.utterances:,} utterances written are in {self.output.name}. "
+                "Every process must see the same disk, and nothing else may change the output meanwhile."
+            )
+        journal.publish(written)
+
+
+def _changed_input(key: str) -> str:
+    return f"input: {quote(key)} has changed or gone"
+
+
+def _select_shard(units: Iterable[Unit], index: int, count: int) -> Iterable[Unit]:
+    """Neighbouring units, so that the shards' scripts can be concatenated. A stream is dealt in turn."""
+    if isinstance(units, list):
+        return units[len(units) * (index - 1) // count : len(units) * index // count]
+    return (unit for number, unit in enumerate(units) if number % count == index - 1)

@@ -1,0 +1,151 @@
+"""Running a layer over utterances of many lengths: batches under a frame budget, and pooled speakers."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchheq._model_file import read_model
+from torchheq.corpus.processes import is_out_of_memory
+from torchheq.corpus.source import Chunk, Options, Source, build
+from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Utterance
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.sequential import Sequential
+
+# These work along time and not on a distribution, so joining a speaker's utterances would only blur their ends.
+_NEVER_POOLED = ("ARMA", "Deltas", "VTS")
+
+Result = np.ndarray | str  # an utterance's values, or why it has none
+
+
+def cut_batches(lengths: list[int], budget: int) -> Iterator[list[int]]:
+    """Group indices, longest first, so that no padded batch of several exceeds ``budget`` frames."""
+    order = sorted(range(len(lengths)), key=lambda index: -lengths[index])
+    start = 0
+    while start < len(order):
+        count = max(1, budget // lengths[order[start]])
+        yield order[start : start + count]
+        start += count
+
+
+def check_layer(layer: Any, name: str = "layer") -> FeatureLayer:
+    """Refuse the other things that a model file or a caller may hand over."""
+    if not isinstance(layer, FeatureLayer):
+        raise ValueError(f"{name} is a {type(layer).__name__}, which does not transform features")
+    return layer
+
+
+def flatten(layer: FeatureLayer) -> list[FeatureLayer]:
+    """The steps of a chain, or the layer alone."""
+    return [step for part in layer for step in flatten(part)] if isinstance(layer, Sequential) else [layer]
+
+
+class Equalizer:
+    """A fitted layer and the input that it is to transform.
+
+    Args:
+        layer: A layer, a model file, or a function that makes a layer for a number of features.
+        name: The input.
+        options: The job's options. A model file's front end stands in for a missing ``extractor``.
+        exclude: A folder to leave out of the search.
+    """
+
+    def __init__(self, layer: Any, name: FilePath, options: Options, exclude: str | None = None) -> None:
+        self.files = [] if callable(layer) else [layer]
+        if self.files:
+            model = read_model(layer)
+            layer = check_layer(model.layer, str(layer))
+            if model.extractor and (options.extractor or options.sample_rate):
+                raise ValueError(f"{self.files[0]} has its own front end, so another cannot be chosen")
+            options = replace(
+                options,
+                extractor=model.extractor or options.extractor,
+                enhancer=options.enhancer or getattr(model, "enhancer", None),
+                prefer=options.prefer or ("audio" if model.extractor or options.extractor else "features"),
+            )
+        needed = getattr(layer, "num_features", None)
+        lacks_front_end = options.extractor is None and bool(needed or self.files)
+        self.source = source = Source(name, options, needed, exclude, allow_audio=not lacks_front_end)
+        self.layer = deepcopy(check_layer(build(layer, source.num_features))).to(source.device).eval()
+        if not self.layer.is_fitted:
+            unfitted = next(step for step in flatten(self.layer) if not step.is_fitted)
+            raise ValueError(
+                f"{type(unfitted).__name__} must be fitted first. "
+                "Run `torchheq fit --method ... INPUT MODEL`, and pass that file with --model."
+            )
+        self.budget = source.batch_frames
+        self._stages = [
+            (pooled, list(steps))
+            for pooled, steps in groupby(
+                flatten(self.layer),
+                lambda step: source.is_pooled and type(step).__name__ not in _NEVER_POOLED,
+            )
+        ]
+        # A chain learns that it has the wrong number of features only by running.
+        self._forward(flatten(self.layer), [np.zeros((2, source.num_features), np.float32)])
+
+    def transform(self, chunk: Chunk) -> list[tuple[Entry, Utterance]]:
+        """The chunk's utterances with their new values, in order. Those that fail are reported."""
+        units: list[list[tuple[Entry, Utterance]]] = chunk.units
+        for pooled, steps in self._stages:
+            units = units if pooled else [[pair] for unit in units for pair in unit]
+            inputs = [join([utterance.values for _, utterance in unit]) for unit in units]
+            changed = {}
+            for unit, result in zip(units, self._run(steps, inputs), strict=True):
+                start = 0
+                for entry, utterance in unit:
+                    if isinstance(result, str):
+                        self.source.fail(entry, CorpusError(f"{entry}: {result}"))
+                        continue
+                    values = result[start : (start := start + len(utterance.values))]
+                    kind = utterance._htk_kind if values.shape == utterance.values.shape else None
+                    changed[entry] = replace(utterance, values=values, _htk_kind=kind)
+            regrouped = ([(e, changed[e]) for e, _ in unit if e in changed] for unit in chunk.units)
+            units = [unit for unit in regrouped if unit]
+        return [pair for unit in units for pair in unit]
+
+    def _run(self, steps: list[FeatureLayer], inputs: list[np.ndarray]) -> list[Result]:
+        results: dict[int, Result] = {}
+        batches = list(cut_batches([len(values) for values in inputs], self.budget))[::-1]
+        while batches:
+            batch = batches.pop()
+            try:
+                results |= zip(batch, self._forward(steps, [inputs[index] for index in batch]), strict=True)
+            except (RuntimeError, MemoryError, ValueError) as error:
+                frames, full = len(inputs[batch[0]]), is_out_of_memory(error)
+                if not full and not isinstance(error, ValueError | torch.linalg.LinAlgError):
+                    raise
+                if len(batch) > 1:
+                    half = len(batch) // 2
+                    batches += batch[half:], batch[:half]
+                    self.budget = min(self.budget, half * frames) if full else self.budget
+                elif full:
+                    results[batch[0]] = f"{frames:,} frames do not fit in the memory of {self.source.device}"
+                else:
+                    results[batch[0]] = f"the layer failed: {error}"
+        return [results[index] for index in range(len(inputs))]
+
+    def _forward(self, steps: list[FeatureLayer], inputs: list[np.ndarray]) -> list[Result]:
+        counts = [len(values) for values in inputs]
+        padded = np.empty((len(inputs), max(counts), inputs[0].shape[1]), inputs[0].dtype)
+        for row, values in zip(padded, inputs, strict=True):
+            row[: len(values)] = values
+            row[len(values) :] = 0
+        with torch.no_grad():
+            batch, lengths = torch.from_numpy(padded).to(self.source.device), torch.tensor(counts)
+            for step in steps:
+                batch = step(batch, lengths)
+            sums = batch.sum((1, 2)).isfinite().tolist()
+        return [
+            row[:count] if finite or np.isfinite(row).all() else "its result holds infinite values or NaN"
+            for row, count, finite in zip(batch.cpu().numpy(), counts, sums, strict=True)
+        ]
+
+
+def join(arrays: list[np.ndarray]) -> np.ndarray:
+    """Concatenate along time, without copying a lone array."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

@@ -1,0 +1,193 @@
+"""Measuring what a layer does to a corpus, for ``torchheq report``."""
+
+import heapq
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from torchheq._files import atomic_write
+from torchheq.corpus.batching import Equalizer, flatten
+from torchheq.corpus.guards import Guard, check_folder_is_writable
+from torchheq.corpus.report_page import CURVE_LEVELS, Findings, Outlier, render
+from torchheq.corpus.source import Options, Source
+from torchheq.corpus.streams import read_array
+from torchheq.corpus.utterance import Entry, FilePath, Summary, Utterance, refuse_nan
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.deltas import Deltas
+from torchheq.layers.reference import ReferenceHEQ
+
+_SAMPLE_VALUES = 2**22
+_NUM_OUTLIERS = 20
+_LEVELS = (np.arange(10) + 0.5) / 10  # at which an utterance is compared with the reference
+
+
+def report(
+    layer: FeatureLayer | FilePath | Callable[[int], FeatureLayer],
+    source: FilePath,
+    page: FilePath,
+    **options: Any,
+) -> Summary:
+    """Write one self-contained HTML page on what a layer does to ``source``, as ``torchheq report`` does.
+
+    Args:
+        layer: A fitted layer, a model file, or a function that makes a layer for a number of features.
+        source: Any input that :func:`read` takes.
+        page: The file to write.
+        **options: As for :func:`apply`.
+
+    Returns:
+        The counts, and the utterances that were skipped, which the page lists too.
+    """
+    settings = Options(**options)
+    equalizer = Equalizer(layer, source, settings)
+    data = equalizer.source
+    Guard(data.files() | set(equalizer.files), settings.overwrite).check(page)
+    check_folder_is_writable(page)
+    with tempfile.TemporaryFile() as spool:
+        survey = _Survey(data, spool)
+        for chunk in data.chunks(data.units(), survey.load):
+            before = {entry: utterance.values for unit in chunk.units for entry, utterance in unit}
+            survey.add([(e.key, before[e], after.values) for e, after in equalizer.transform(chunk)])
+        findings = survey.conclude(equalizer.layer)
+    with atomic_write(page) as file:
+        file.write(render(findings).encode())
+    return findings.summary
+
+
+class _Survey:
+    """One pass, in bounded memory: exact counts, a sample of the frames, and ten quantiles an utterance."""
+
+    def __init__(self, source: Source, spool: IO[bytes]) -> None:
+        self.source, self.spool = source, spool
+        self.width = source.num_features
+        self.keys: list[str] = []
+        self.lengths: list[int] = []
+        self.faults = {name: np.zeros(self.width, int) for name in ("NaN", "infinite", "constant")}
+        self.low, self.high = np.full(self.width, np.inf), np.full(self.width, -np.inf)
+        self.sample = np.empty((0, self.width), np.float32)  # each frame before, and beside it after
+        self.draws = np.empty(0)
+        self.random = np.random.default_rng(0)
+
+    def load(self, entry: Entry) -> Utterance:
+        utterance = self.source.load_unchecked(entry)
+        values = utterance.values
+        low, high = values.min(axis=0), values.max(axis=0)
+        self.faults["NaN"] += np.isnan(low)
+        self.faults["infinite"] += np.isinf(low) | np.isinf(high)
+        self.faults["constant"] += (low == high) & (len(values) > 1)
+        self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
+        return refuse_nan(entry, utterance)
+
+    def add(self, utterances: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
+        if not utterances:
+            return
+        pairs = [np.hstack(pair) for _, *pair in utterances]
+        for (key, _, _), pair in zip(utterances, pairs, strict=True):
+            self.keys.append(key)
+            self.lengths.append(len(pair))
+            self.spool.write(_quantiles(pair, _LEVELS).tobytes())
+        # The frames with the smallest random numbers so far are a uniform sample of all of them.
+        frames = np.concatenate([self.sample.reshape(-1, pairs[0].shape[1]), *pairs])
+        draws = np.concatenate([self.draws, self.random.random(len(frames) - len(self.draws))])
+        size = min(len(frames), max(_SAMPLE_VALUES // frames.shape[1], 500))
+        kept = np.argpartition(draws, size - 1)[:size]
+        self.sample, self.draws = frames[kept], draws[kept]
+
+    def conclude(self, layer: FeatureLayer) -> Findings:
+        source = self.source
+        before, after = self.sample[:, : self.width], self.sample[:, self.width :]
+        findings = Findings(
+            source=source.name,
+            layer=str(layer),
+            front_end=" then ".join(str(part) for part in (source.enhancer, source.extractor) if part),
+            summary=Summary(len(self.keys), sum(self.lengths), failures=source.failures),
+            before=before,
+            after=after,
+            faults=self._faults(before),
+        )
+        if self.keys:
+            steps = flatten(layer)
+            findings.input_reference, findings.input_meaning = _input_reference(steps, before)
+            while steps and isinstance(steps[-1], Deltas):  # they leave the static features as they are
+                steps.pop()
+            if steps and (reference := _reference_of(steps[-1])):
+                width = reference.num_features or _size_after(steps, self.width)
+                findings.output_reference = _curve(reference, width)
+            findings.outliers = heapq.nlargest(_NUM_OUTLIERS, self._distances(findings))
+        return findings
+
+    def _faults(self, sample: np.ndarray) -> list[tuple[int, str]]:
+        found = []
+        for feature, column in enumerate(sample.T):
+            always = self.low[feature] == self.high[feature]
+            if always:
+                found.append((feature, f"constant: always {self.low[feature]:.6g}"))
+            for fault, counts in self.faults.items():
+                if (count := counts[feature]) and not (always and fault == "constant"):
+                    found.append((feature, f"{fault} in {count:,} utterance{'s' * int(count > 1)}"))
+            values, repeats = np.unique(column, return_counts=True)
+            if not always and len(column) >= 100 and repeats.max() > len(column) / 4:
+                share, value = repeats.max() / len(column), values[repeats.argmax()]
+                found.append((feature, f"tied: {share:.0%} of the frames are {value:.6g}"))
+        return found
+
+    def _distances(self, findings: Findings) -> Iterator[Outlier]:
+        self.spool.seek(0)
+        rows = (_LEVELS * len(CURVE_LEVELS)).astype(int)
+
+        def measure(reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+            spread = reference.std(axis=0)
+            spread[spread <= 1e-6 * np.abs(reference).max(axis=0)] = np.inf  # a constant has no scale
+            return lambda q: np.nan_to_num(np.abs(q - reference[rows]).mean(axis=0), posinf=1e30) / spread
+
+        before, reference = measure(findings.input_reference), findings.output_reference
+        after = None if reference is None else measure(reference)
+        for key, length in zip(self.keys, self.lengths, strict=True):
+            quantiles = read_array(self.spool, np.float32, len(_LEVELS), self.sample.shape[1])
+            gaps = before(quantiles[:, : self.width]).clip(max=100)
+            left = None
+            if after and reference is not None:
+                left = float(after(quantiles[:, self.width :][:, : reference.shape[1]]).mean())
+            yield Outlier(float(gaps.mean()), key, length, int(gaps.argmax()), left)
+
+
+def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    return np.sort(values.T)[:, (levels * len(values)).astype(int)].T
+
+
+def _size_after(steps: list[FeatureLayer], size: int) -> int:
+    for step in steps:
+        size = step._output_size(size)
+    return size
+
+
+def _reference_of(layer: torch.nn.Module) -> ReferenceHEQ | None:
+    """The layer's one curve, or the global one that it refines."""
+    if isinstance(layer, ReferenceHEQ):
+        return layer
+    inner = (getattr(layer, name, None) for name in ("base", "global_heq"))
+    return next((_reference_of(part) for part in inner if isinstance(part, torch.nn.Module)), None)
+
+
+def _curve(reference: ReferenceHEQ, width: int) -> np.ndarray:
+    device = next((tensor.device for tensor in reference.state_dict().values()), None)
+    levels = torch.tensor(CURVE_LEVELS, dtype=torch.float32, device=device)[:, None].repeat(1, width)
+    with torch.no_grad():
+        return reference._curve(levels).double().cpu().numpy()
+
+
+def _input_reference(steps: list[FeatureLayer], sample: np.ndarray) -> tuple[np.ndarray, str]:
+    """The quantiles with which the input is compared, in its own units, and what they are."""
+    finite = np.ma.masked_invalid(sample.astype(np.float64))
+    reference = _reference_of(steps[0]) if steps else None
+    if reference is None:
+        filled = np.where(np.isfinite(sample), sample, np.ma.median(finite, axis=0).filled(0))
+        return _quantiles(filled, CURVE_LEVELS), "the distribution of this whole input"
+    curve = _curve(reference, sample.shape[1])
+    if reference.num_features:
+        return curve, "the model's reference"
+    scaled = finite.mean(axis=0).filled(0) + finite.std(axis=0).filled(0) * curve
+    return scaled, "a normal distribution with the mean and spread of this whole input"
