@@ -1,0 +1,20 @@
+"""Each frame beside its neighbours."""
+
+import torch
+from torch import Tensor
+
+
+def splice_frames(features: Tensor, lengths: Tensor, context: int) -> Tensor:
+    """Join frames t - ``context`` to t + ``context``, in that order, on the feature axis.
+
+    An utterance's own first and last frames repeat beyond its ends, so padding is read only where the length
+    is 0.
+    """
+    batch, time, width = features.shape
+    steps, offsets, rows = (
+        torch.arange(*limits, device=features.device)
+        for limits in [(time,), (-context, context + 1), (batch,)]
+    )
+    neighbours = torch.minimum(steps[:, None] + offsets, lengths[:, None, None] - 1).clamp(min=0)
+    picked = features.flatten(0, 1).index_select(0, (neighbours + time * rows[:, None, None]).flatten())
+    return picked.view(batch, time, (2 * context + 1) * width)

@@ -1,0 +1,161 @@
+"""HEQ for each manner of articulation."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_integer, check_number
+from torchheq.functional.curves import combine, sigmoid_basis
+from torchheq.functional.masks import finish, frame_mask
+from torchheq.functional.ranks import fill_missing
+from torchheq.functional.solve import normal_equations, solve_ridge
+from torchheq.layers.cdf import CDF
+from torchheq.layers.reference import Adaptable
+from torchheq.layers.sigmoid import SigmoidHEQ
+from torchheq.statistics.data import Batch, TrainingData
+from torchheq.statistics.frames import Tensors
+from torchheq.statistics.gmm import GMM, weighted_sums
+
+
+class AttributeHEQ(Adaptable):
+    r"""Equalize each class of sounds, such as vowels or silence, to a reference of its own.
+
+    A :class:`SigmoidHEQ`, ``.global_heq``, comes first. On its output :math:`g_t`, one Gaussian per class gives
+    posteriors :math:`p_{it}`. These weigh the ranks :math:`u_{it}` within each class, and mix the classes' sums
+    of sigmoids :math:`f_i` (equations 4 to 6 of the attribute-based HEQ paper):
+
+    .. math::
+        y_t = g_t + \sum_i p_{it} \frac{n_i}{n_i + b} (f_i(u_{it}) - g_t), \qquad n_i = \sum_t p_{it}.
+
+    The back-off :math:`b` is our addition: the fewer frames a class has in the utterance, the nearer they stay
+    to global HEQ. The paper ranks :math:`g_t`; we rank the input, which is in the same order wherever the
+    global curve rises, and keeps ties exact.
+
+    ``fit(data, labels=...)`` takes a class for each frame, such as :func:`manner_labels` gives, and leaves out
+    frames with a negative label. Without labels it clusters the frames by EM.
+
+    Args:
+        num_features: Size of the last axis.
+        num_classes: Number of classes. One that the training data lacks is not used.
+        num_sigmoids: Sigmoids in each class's curve.
+        backoff: The number of frames at which a class's curve counts as much as the global one. 0 is the
+            paper's method.
+        cdf: How a frame's level is found, globally and within a class; :class:`Rank` by default.
+
+    Example:
+        >>> clean = [torch.randn(200, 13) for _ in range(5)]
+        >>> layer = AttributeHEQ(13).fit(clean, labels=[torch.randint(6, (200,)) for _ in clean])
+        >>> layer(torch.randn(2, 90, 13), torch.tensor([90, 60])).shape
+        torch.Size([2, 90, 13])
+    """
+
+    coefficients: Tensor
+
+    def __init__(
+        self,
+        num_features: int,
+        num_classes: int = 6,
+        num_sigmoids: int = 6,
+        *,
+        backoff: float = 0.0,
+        cdf: CDF | None = None,
+    ) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.num_classes = check_integer("num_classes", num_classes)
+        self.num_sigmoids = check_integer("num_sigmoids", num_sigmoids, 2)
+        self.backoff = check_number("backoff", backoff)
+        self.global_heq = SigmoidHEQ(num_features, cdf=cdf)
+        self.gmm = GMM(num_features, num_classes)
+        self._register_state("coefficients", torch.zeros(num_classes, num_features, num_sigmoids + 1))
+
+    @property
+    def cdf(self) -> CDF:
+        """The ``cdf`` argument."""
+        return self.global_heq.cdf
+
+    @property
+    def _fit_keywords(self) -> frozenset[str]:
+        return frozenset({"labels"})
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return finish(self._equalize(features, lengths, keep_basis=False)[0], features, lengths)
+
+    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        output, bases = self._equalize(features, lengths, keep_basis=True)
+        return output, torch.cat([basis.movedim(1, -1) for basis in bases], -2).movedim(-1, 1)
+
+    def _equalize(
+        self, features: Tensor, lengths: Tensor, *, keep_basis: bool
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Take the classes in turn, so that only one basis need be in memory."""
+        equalized = self._globally(features, lengths)
+        posteriors = self._posteriors(equalized, lengths)
+        counts = posteriors.sum(1, keepdim=True)
+        shares = posteriors * counts / (counts + self.backoff) if self.backoff else posteriors
+        output, bases = equalized, []
+        for index in range(self.num_classes):
+            weights = posteriors[..., index].contiguous()
+            basis = self._basis(self.cdf._transform(features, lengths, weights))
+            output = output + shares[..., index, None] * (
+                combine(basis, self.coefficients[index]) - equalized
+            )
+            if keep_basis:
+                bases.append(basis * weights[..., None, None])
+        return output, bases
+
+    def _globally(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Global HEQ, with missing values at the training mean."""
+        equalized = self.global_heq._transform(features, lengths)
+        return torch.where(equalized.isnan(), (self.gmm.weights @ self.gmm.means).to(equalized), equalized)
+
+    def _posteriors(self, equalized: Tensor, lengths: Tensor) -> Tensor:
+        return self.gmm(equalized) * frame_mask(lengths, equalized.shape[1])[..., None]
+
+    def _basis(self, levels: Tensor) -> Tensor:
+        levels = fill_missing(levels).mT.contiguous()  # With time contiguous, for the normal equations.
+        return sigmoid_basis(levels, self.num_sigmoids, self.global_heq.slope).transpose(-3, -2)
+
+    def _members(self, batch: Batch, equalized: Tensor) -> Tensor:
+        """Return ``(batch, time, class)`` training weights of 0 or 1."""
+        valid = frame_mask(batch.lengths, equalized.shape[1])
+        labels = batch.extras.get("labels")
+        if labels is None:
+            labels = self.gmm(equalized.nan_to_num()).argmax(-1)
+        elif (highest := int((labels * valid).max())) >= self.num_classes:
+            raise ValueError(
+                f"labels must be below num_classes, {self.num_classes}, but one is {highest}. Map phones to "
+                "manners with torchheq.manner_labels, or build the layer with more classes."
+            )
+        members = labels[..., None] == torch.arange(self.num_classes, device=labels.device)
+        return (members & valid[..., None]).to(equalized)
+
+    def _fit(self, data: TrainingData) -> None:
+        self.global_heq._fit_on(data)
+        if "labels" not in data.keywords:
+            self.gmm._fit(
+                data.frames(lambda batch: (self.global_heq(batch.features, batch.lengths),)), data.seed
+            )
+
+        def select(batch: Batch) -> Tensors:
+            equalized = self.global_heq(batch.features, batch.lengths)
+            members = self._members(batch, equalized)
+            own_levels = torch.zeros_like(equalized)
+            for weights in members.unbind(-1):
+                own_levels += weights[..., None] * self.cdf(batch.features, batch.lengths, weights=weights)
+            return equalized, own_levels, members
+
+        def statistic(equalized: Tensor, levels: Tensor, members: Tensor) -> Tensors:
+            targets, levels = equalized.double(), levels.double()
+            equations = [
+                normal_equations(self._basis(levels[rows]), torch.ones_like(targets[rows]), targets[rows])
+                for rows in members.bool().unbind(-1)
+            ]
+            return *map(torch.stack, zip(*equations, strict=True)), *weighted_sums(members.double(), targets)
+
+        gram, rhs, *sums = data.frames(select).finite().total(statistic)
+        if not sums[0].any():
+            raise ValueError("Cannot fit: every label is negative, which marks a frame as unlabelled.")
+        self.gmm._update(*sums)
+        # Where a class has no frames, stay near its Gaussian.
+        moments = torch.stack([self.gmm.means, self.gmm.variances.sqrt()], -1).to(gram)
+        prior = moments @ SigmoidHEQ(1, self.num_sigmoids)._normal_coefficients().to(gram)
+        self.coefficients.copy_(prior + solve_ridge(gram, rhs - gram @ prior[..., None], 1e-6)[..., 0])

@@ -1,0 +1,132 @@
+"""HEQ for each k-means class."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_integer
+from torchheq.functional.curves import interpolate
+from torchheq.functional.masks import finish, frame_mask
+from torchheq.functional.ranks import fill_missing
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.cdf import CDF
+from torchheq.layers.table import TableHEQ
+from torchheq.statistics.data import Batch, TrainingData
+from torchheq.statistics.frames import Tensors
+from torchheq.statistics.kmeans import kmeans, nearest
+from torchheq.statistics.moments import floor_variance
+from torchheq.statistics.quantiles import cumulative_histogram
+
+_SAMPLE_SIZE = 1 << 16
+
+
+class ClassHEQ(FeatureLayer):
+    """Equalize the frames of each acoustic class among themselves, to that class's training histogram.
+
+    This is the class-based HEQ of EURASIP JASP 2007, article 67870 (equations 11 to 14). A histogram
+    :class:`TableHEQ`, ``.global_heq``, comes first. Each frame of its output goes to the nearest of
+    ``num_clusters`` k-means centroids, and those are tied into ``num_classes`` by k-means again. It needs no
+    labels. The paper does not say which covariance its Mahalanobis distance uses; ours is the diagonal one
+    of all equalized training frames.
+
+    The choice of class passes no gradient; the ranks within a class do.
+
+    Args:
+        num_features: Size of the last axis.
+        num_classes: Number of tied classes, each with its own histograms.
+        num_clusters: Number of centroids. With ``num_classes`` of them, the classes are untied.
+        num_bins: Bins of equal width in each cumulative histogram.
+        min_frames: A class with fewer frames in the utterance gets global HEQ.
+        cdf: How a frame's level is found, globally and within a class; :class:`Rank` by default.
+
+    Example:
+        >>> layer = ClassHEQ(13).fit([torch.randn(200, 13) for _ in range(5)])
+        >>> layer(torch.randn(2, 90, 13), torch.tensor([90, 60])).shape
+        torch.Size([2, 90, 13])
+    """
+
+    num_features: int
+    mean: Tensor
+    scale: Tensor
+    centroids: Tensor
+    classes: Tensor
+    levels: Tensor
+    values: Tensor
+
+    def __init__(
+        self,
+        num_features: int,
+        num_classes: int = 6,
+        num_clusters: int = 60,
+        *,
+        num_bins: int = 64,
+        min_frames: int = 5,
+        cdf: CDF | None = None,
+    ) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.num_classes = check_integer("num_classes", num_classes)
+        self.num_clusters = check_integer("num_clusters", num_clusters, self.num_classes)
+        self.min_frames = check_integer("min_frames", min_frames)
+        self.global_heq = TableHEQ(num_features, num_bins, table="histogram", cdf=cdf)
+        self.num_bins = self.global_heq.num_bins
+        self._register_state("mean", torch.zeros(num_features))
+        self._register_state("scale", torch.ones(num_features))
+        self._register_state("centroids", torch.zeros(num_clusters, num_features))  # In standard deviations.
+        self.register_buffer("classes", torch.zeros(num_clusters, dtype=torch.int64))
+        for name in "levels", "values":
+            self._register_state(name, torch.zeros(num_classes, num_features, num_bins + 1))
+
+    @property
+    def cdf(self) -> CDF:
+        """The ``cdf`` argument."""
+        return self.global_heq.cdf
+
+    def _classify(self, equalized: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each frame's class, and the same as ``(batch, time, class)`` booleans, false in padding."""
+        points = ((equalized.detach() - self.mean.to(equalized)) * self.scale.to(equalized)).nan_to_num()
+        classes = self.classes[nearest(points, self.centroids.to(points))]
+        members = classes[..., None] == torch.arange(self.num_classes, device=classes.device)
+        return classes, members & frame_mask(lengths, classes.shape[1])[..., None]
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        equalized = self.global_heq._transform(features, lengths)
+        classes, members = self._classify(equalized, lengths)
+        levels = self.cdf._transform(_by_class(features, members), lengths)
+        own = classes[..., None, None].expand(-1, -1, 1, self.num_features)
+        levels = fill_missing(levels.unflatten(-1, (self.num_classes, -1)).gather(2, own)[:, :, 0])
+
+        # Class j's levels move to [2j, 2j + 1], so that one table per feature serves all classes.
+        starts = 2 * torch.arange(self.num_classes, device=levels.device)[:, None, None]
+        knots, values = (
+            table.transpose(0, 1).flatten(1) for table in (self.levels.to(levels) + starts, self.values)
+        )
+        output = interpolate(levels + 2 * classes[..., None], knots, values)
+        counts = members.sum(1, keepdim=True)
+        enough = (members & (counts >= self.min_frames)).any(-1, keepdim=True)
+        return finish(torch.where(enough, output, equalized), features, lengths)
+
+    def _fit(self, data: TrainingData) -> None:
+        self.global_heq._fit_on(data)
+        frames = data.frames(lambda batch: (self.global_heq(batch.features, batch.lengths),))
+        sample = frames.finite().sample(_SAMPLE_SIZE)[0].double()
+        mean = sample.mean(0)
+        scale = floor_variance(mean, sample.var(0, correction=0)).rsqrt()
+        centroids = kmeans((sample - mean) * scale, self.num_clusters, data.seed)
+        self.mean.copy_(mean)
+        self.scale.copy_(scale)
+        self.centroids.copy_(centroids)
+        self.classes.copy_(nearest(centroids, kmeans(centroids, self.num_classes, data.seed)))
+
+        def select(batch: Batch) -> Tensors:
+            _, members = self._classify(self.global_heq(batch.features, batch.lengths), batch.lengths)
+            return (_by_class(batch.features, members),)
+
+        count, values, levels = cumulative_histogram(data.frames(select), self.num_bins)
+        seen = count.view(self.num_classes, -1, 1) > 0
+        for name, table in ("levels", levels), ("values", values):
+            state, fallback = getattr(self, name), getattr(self.global_heq, name)
+            state.copy_(torch.where(seen, table.view(state.shape), fallback.to(table)))
+
+
+def _by_class(features: Tensor, members: Tensor) -> Tensor:
+    """Give each class its own columns, in which the frames of other classes are missing."""
+    return torch.where(members[..., None], features[:, :, None], torch.nan).flatten(2)

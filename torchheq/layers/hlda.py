@@ -1,0 +1,81 @@
+"""A discriminant projection of spliced frames."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_integer
+from torchheq.functional.context import splice_frames
+from torchheq.functional.masks import finish, sanitize
+from torchheq.layers.base import FeatureLayer
+from torchheq.statistics.data import Batch, TrainingData
+from torchheq.statistics.discriminant import class_moments, hlda
+
+
+class HLDA(FeatureLayer):
+    r"""Project each frame and its neighbours onto the directions that best tell classes apart.
+
+    Computes :math:`y_t = A ([x_{t-K}; \dots; x_{t+K}] - m)`. ``fit(data, labels=...)`` needs a class for each
+    frame, such as its HMM state, and leaves out frames with a negative label. It starts :math:`A` from LDA and
+    updates it row by row, to raise the likelihood of one diagonal Gaussian per class (heteroscedastic LDA).
+    Each output has mean 0 and variance 1 on the training data.
+
+    It normalizes nothing by itself: the baseline of Chen, Lin and Chen (2008) is ``Sequential(HLDA(...), CMVN())``.
+    The first and last frames repeat beyond the ends. A NaN marks its whole frame, and counts as the training
+    mean for its neighbours.
+
+    Args:
+        num_features: Size of the last axis.
+        num_outputs: Features to keep; by default ``num_features``.
+        context: Frames on each side, :math:`K`.
+        num_iterations: Passes over the rows, which do not read the data. 0 gives LDA.
+
+    Example:
+        >>> clean = [torch.randn(200, 13) for _ in range(5)]
+        >>> layer = HLDA(13, 20, context=2).fit(clean, labels=[torch.randint(30, (200,)) for _ in clean])
+        >>> layer(torch.randn(90, 13)).shape
+        torch.Size([90, 20])
+    """
+
+    num_features: int
+    mean: Tensor
+    weight: Tensor
+
+    def __init__(
+        self, num_features: int, num_outputs: int | None = None, *, context: int = 1, num_iterations: int = 20
+    ) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.num_outputs = check_integer("num_outputs", num_features if num_outputs is None else num_outputs)
+        self.context = check_integer("context", context, 0)
+        self.num_iterations = check_integer("num_iterations", num_iterations, 0)
+        width = (2 * context + 1) * num_features
+        if self.num_outputs > width:
+            raise ValueError(
+                f"num_outputs must be at most (2 * context + 1) * num_features, {width}, but got {num_outputs}."
+            )
+        self._register_state("mean", torch.zeros(width))
+        self._register_state("weight", torch.zeros(self.num_outputs, width))
+
+    @property
+    def _fit_keywords(self) -> frozenset[str]:
+        return frozenset({"labels"})
+
+    def _output_size(self, num_features: int) -> int:
+        return self.num_outputs
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        mean, missing = self.mean.to(features), features.isnan()
+        values = torch.where(missing, mean[: self.num_features], sanitize(features, lengths)[0])
+        output = (splice_frames(values, lengths, self.context) - mean) @ self.weight.to(values).T
+        return finish(output, features.amax(-1, keepdim=True), lengths)
+
+    def _fit(self, data: TrainingData) -> None:
+        if "labels" not in data.keywords:
+            raise TypeError("HLDA.fit needs labels=: a class for each frame, such as its phone or HMM state.")
+
+        def select(batch: Batch) -> tuple[Tensor, Tensor]:
+            return splice_frames(batch.features, batch.lengths, self.context), batch.extras["labels"]
+
+        moments = class_moments(data.frames(select).finite())
+        mean, weight = hlda(moments, self.num_outputs, self.num_iterations)
+        self.mean.copy_(mean)
+        self.weight.copy_(weight)

@@ -1,0 +1,67 @@
+"""A linear map from the ranks of neighbouring frames."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_choice, check_integer
+from torchheq.functional.context import splice_frames
+from torchheq.functional.masks import finish
+from torchheq.functional.ranks import fill_missing
+from torchheq.functional.solve import solve_ridge
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.cdf import CDF, check_cdf
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.frames import Tensors
+
+
+class SpatioTemporalHEQ(FeatureLayer):
+    r"""Restore each frame from the levels of all its features and those of its neighbours.
+
+    Computes :math:`y_t = W [u_{t-K}; \dots; u_{t+K}] + b`, the STHEQ of Chen, Lin and Chen (2008). ``fit`` finds
+    the least-squares map to the training features. The first and last frames repeat beyond the ends, and a
+    missing value counts as the median for its neighbours. The paper applies it to the static features: follow
+    it with :class:`Deltas`.
+
+    Args:
+        num_features: Size of the last axis.
+        context: Frames on each side, :math:`K`.
+        bias: Whether to fit :math:`b`. The paper has none.
+        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+
+    Example:
+        >>> layer = SpatioTemporalHEQ(1, context=0).fit([torch.arange(101.0)[:, None]])
+        >>> layer(torch.tensor([[0.3], [0.1]])).flatten()
+        tensor([75.2500, 24.7500])
+    """
+
+    weight: Tensor
+    offset: Tensor
+
+    def __init__(
+        self, num_features: int, context: int = 2, *, bias: bool = True, cdf: CDF | None = None
+    ) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.context = check_integer("context", context, 0)
+        self.bias = check_choice("bias", bias, (False, True))
+        self.cdf = check_cdf(cdf)
+        self._register_state("weight", torch.zeros(num_features, (2 * context + 1) * num_features))
+        self._register_state("offset", torch.zeros(num_features))
+
+    def _spliced(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return splice_frames(fill_missing(self.cdf._transform(features, lengths)), lengths, self.context)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        spliced = self._spliced(features, lengths)
+        return finish(spliced @ self.weight.to(spliced).T + self.offset.to(spliced), features, lengths)
+
+    def _fit(self, data: TrainingData) -> None:
+        self.cdf._fit_on(data)
+
+        def statistic(spliced: Tensor, targets: Tensor) -> Tensors:
+            inputs = torch.nn.functional.pad(spliced.double(), (0, 1), value=float(self.bias))
+            return inputs.T @ inputs, inputs.T @ targets.double()
+
+        frames = data.frames(lambda batch: (self._spliced(batch.features, batch.lengths), batch.features))
+        solution = solve_ridge(*frames.finite().total(statistic), 1e-6)
+        self.weight.copy_(solution[:-1].T)
+        self.offset.copy_(solution[-1])

@@ -1,0 +1,62 @@
+"""HEQ of the sums and differences of neighbouring cepstra."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_integer
+from torchheq.functional.masks import finish
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.cdf import CDF
+from torchheq.layers.table import TableHEQ
+from torchheq.statistics.data import TrainingData
+
+
+class SubbandHEQ(FeatureLayer):
+    r"""Equalize, split the cepstra into two bands, equalize each band, and add them.
+
+    With :math:`c_d` the output of a :class:`TableHEQ`, the bands are :math:`(c_d + c_{d-1}) / 2` and
+    :math:`(c_d - c_{d-1}) / 2`, where :math:`c_{-1} = 0`. Each is equalized to its own training distribution,
+    which corrects some of the change that noise makes to the correlation of neighbours. Beside a missing value,
+    a feature gets the first equalization only.
+
+    Args:
+        num_features: Size of the last axis.
+        num_bins: Resolution of the tables.
+        cdf: How a frame's level is found, in both steps; :class:`Rank` by default.
+
+    Example:
+        >>> layer = SubbandHEQ(13).fit([torch.randn(200, 13) for _ in range(5)])
+        >>> layer(torch.randn(2, 90, 13), torch.tensor([90, 60])).shape
+        torch.Size([2, 90, 13])
+    """
+
+    def __init__(self, num_features: int, num_bins: int = 1000, *, cdf: CDF | None = None) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.global_heq = TableHEQ(num_features, num_bins, cdf=cdf)
+        self.band_heq = TableHEQ(2 * num_features, num_bins, cdf=copy.deepcopy(cdf))
+        self.num_bins = self.global_heq.num_bins
+
+    @property
+    def cdf(self) -> CDF:
+        """The ``cdf`` argument."""
+        return self.global_heq.cdf
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        equalized = self.global_heq._transform(features, lengths)
+        low, high = self.band_heq._transform(_bands(equalized), lengths).chunk(2, -1)
+        return finish(torch.where(low.isnan(), equalized, low + high), features, lengths)
+
+    def _fit(self, data: TrainingData) -> None:
+        self.global_heq._fit_on(data)
+        self.band_heq._fit_on(
+            data.map(
+                lambda batch: batch.with_features(_bands(self.global_heq(batch.features, batch.lengths)))
+            )
+        )
+
+
+def _bands(cepstra: Tensor) -> Tensor:
+    previous = torch.nn.functional.pad(cepstra[..., :-1], (1, 0))
+    return torch.cat([cepstra + previous, cepstra - previous], -1) / 2
