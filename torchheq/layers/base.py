@@ -11,15 +11,13 @@ from torchheq._component import Component, check_integer
 from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
 from torchheq.statistics.data import Batch, TrainingData, training_data
 
-__all__ = ["Component", "FeatureLayer"]
+__all__ = ["Component", "FeatureLayer", "Fittable", "State"]
+
+State = tuple[Tensor, ...]
 
 
-class FeatureLayer(Component):
-    """A transform of padded batches of features. See ``docs/layers.md`` for the contract.
-
-    A subclass writes ``_transform`` and, if it learns from data, ``_fit``; this class checks the input, sets
-    the precision and keeps track of fitting.
-    """
+class Fittable(Component):
+    """A component that may learn from a corpus of features, and knows whether it has."""
 
     fitted: Tensor
 
@@ -31,21 +29,6 @@ class FeatureLayer(Component):
         self._ready = not needs_fit
         if needs_fit is not None:
             self.register_buffer("fitted", torch.tensor(self._ready))
-
-    def forward(self, features: Tensor, lengths: Lengths = None) -> Tensor:
-        """Transform each utterance on its own.
-
-        Args:
-            features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
-            lengths: Frames in each utterance, shape ``(batch,)``. By default nothing is padding.
-
-        Returns:
-            A tensor with the axes, dtype and device of ``features``, and 0 in the padding.
-        """
-        batch, checked = as_batch(features, lengths, self.num_features)
-        self._require_fit()
-        with full_precision(batch.device.type):
-            return like_input(self._transform(batch, checked), features)
 
     def fit(
         self,
@@ -91,13 +74,9 @@ class FeatureLayer(Component):
     @property
     def is_fitted(self) -> bool:
         """Whether the layer can be called: it is fitted, loaded, trainable or has nothing to learn."""
-        return self._has_state() and all(c.is_fitted for c in self.children() if isinstance(c, FeatureLayer))
+        return self._has_state() and all(c.is_fitted for c in self.children() if isinstance(c, Fittable))
 
     # What subclasses write.
-
-    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        """Transform a checked float32 or float64 batch, by the rule of ``functional.masks``."""
-        raise NotImplementedError
 
     def _fit(self, data: TrainingData) -> None:
         """Fill the state, in place. Fit any inner layer by its ``_fit_on``."""
@@ -106,15 +85,6 @@ class FeatureLayer(Component):
     def _fit_keywords(self) -> frozenset[str]:
         """Which of ``labels`` and ``clean`` the layer can use."""
         return frozenset()
-
-    def _output_size(self, num_features: int) -> int:
-        """The number of features that come out when ``num_features`` go in."""
-        return num_features
-
-    def _advance(self, batch: Batch) -> Batch:
-        """Turn this layer's training batch into the next layer's. A clean twin is transformed as well."""
-        twins = {name: self(twin, batch.lengths) for name, twin in batch.extras.items() if name == "clean"}
-        return batch.with_features(self(batch.features, batch.lengths), **twins)
 
     # What subclasses call.
 
@@ -149,3 +119,79 @@ class FeatureLayer(Component):
         flag = state_dict.get(prefix + "fitted")
         if flag is not None and not flag.is_meta:
             self._ready = bool(flag) or bool(getattr(self, "trainable", False))
+
+
+class FeatureLayer(Fittable):
+    """A transform of padded batches of features. See ``docs/layers.md`` for the contract.
+
+    A subclass writes ``_transform`` and, if it learns from data, ``_fit``; this class checks the input, sets
+    the precision and keeps track of fitting.
+    """
+
+    def forward(self, features: Tensor, lengths: Lengths = None) -> Tensor:
+        """Transform each utterance on its own.
+
+        Args:
+            features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
+            lengths: Frames in each utterance, shape ``(batch,)``. By default nothing is padding.
+
+        Returns:
+            A tensor with the axes, dtype and device of ``features``, and 0 in the padding.
+        """
+        batch, checked = as_batch(features, lengths, self.num_features)
+        self._require_fit()
+        with full_precision(batch.device.type):
+            return like_input(self._transform(batch, checked), features)
+
+    def stream(
+        self, features: Tensor, state: State | None = None, *, lengths: Lengths = None
+    ) -> tuple[Tensor, State]:
+        """Transform the next chunk of each stream. The chunks' outputs join up to that of ``forward``.
+
+        Args:
+            features: The chunk, shape ``(batch, time, feature)`` or ``(time, feature)``.
+            state: What the previous call returned, or None at the start. It is not modified.
+            lengths: New frames in each stream, shape ``(batch,)``; 0 leaves a stream as it was.
+
+        Returns:
+            The chunk's output, and the next state: a tuple of tensors of fixed size, with the batch first.
+            The state carries no gradient.
+
+        Raises:
+            RuntimeError: If the layer needs frames that have not yet arrived.
+        """
+        batch, checked = as_batch(features, lengths, self.num_features)
+        if not (state is None or (isinstance(state, tuple | list) and all(map(torch.is_tensor, state)))):
+            raise TypeError(
+                f"state must be None or the tuple that stream returned, but got a {type(state).__name__}. "
+                "Call output, state = layer.stream(chunk, state), and pass lengths by keyword."
+            )
+        unread = None if state is None else list(state)
+        self._require_fit()
+        with full_precision(batch.device.type):
+            output, state = self._stream(batch, checked, unread)
+        if unread:
+            raise ValueError("state holds more tensors than this layer uses. Start again with state=None.")
+        return like_input(output, features), state
+
+    # What subclasses write.
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Transform a checked float32 or float64 batch, by the rule of ``functional.masks``."""
+        raise NotImplementedError
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        """Transform a checked chunk. Take this layer's tensors off the front of ``state``; return new ones."""
+        raise RuntimeError(
+            f"{type(self).__name__} cannot stream, because it needs frames that have not yet arrived. Use a "
+            "layer that can, such as GaussianHEQ(cdf=WindowRank(300, center=False))."
+        )
+
+    def _output_size(self, num_features: int) -> int:
+        """The number of features that come out when ``num_features`` go in."""
+        return num_features
+
+    def _advance(self, batch: Batch) -> Batch:
+        """Turn this layer's training batch into the next layer's. A clean twin is transformed as well."""
+        twins = {name: self(twin, batch.lengths) for name, twin in batch.extras.items() if name == "clean"}
+        return batch.with_features(self(batch.features, batch.lengths), **twins)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.curves import combine, midpoints, normal_quantile
-from torchheq.functional.ranks import fill_missing
+from torchheq.functional.ranks import apply_curve, fill_missing
 from torchheq.functional.solve import normal_equations, solve_ridge
-from torchheq.layers.base import FeatureLayer
+from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.cdf import CDF, check_cdf
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.frames import Tensors
@@ -20,6 +20,9 @@ class ReferenceHEQ(FeatureLayer):
     def __init__(self, num_features: int | None, cdf: CDF | None, *, needs_fit: bool | None = None) -> None:
         super().__init__(num_features, needs_fit=needs_fit)
         self.cdf = check_cdf(cdf)
+        self.num_features = self.num_features or self.cdf.num_features
+        if self.cdf.num_features not in (None, self.num_features):
+            raise ValueError(f"cdf is built for {self.cdf.num_features} features, not {num_features}.")
 
     def _curve(self, levels: Tensor) -> Tensor:
         """The reference's quantiles at finite levels of shape ``(..., feature)`` or ``(..., 1)``."""
@@ -27,6 +30,10 @@ class ReferenceHEQ(FeatureLayer):
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         return self.cdf._equalize(self._curve, features, lengths, self.parameters())
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        levels, following = self.cdf._stream(features, lengths, state)
+        return apply_curve(self._curve, levels, lengths), following
 
     def _fit(self, data: TrainingData) -> None:
         self.cdf._fit_on(data)

@@ -5,8 +5,8 @@ from typing import Any, Self, cast
 
 from torch import Tensor
 
-from torchheq.functional.masks import finish
-from torchheq.layers.base import FeatureLayer
+from torchheq.functional.masks import as_batch, finish
+from torchheq.layers.base import FeatureLayer, State
 from torchheq.statistics.data import Batch, TrainingData
 
 
@@ -85,3 +85,12 @@ class Sequential(FeatureLayer):
         for layer in self:
             features = layer(features, lengths)
         return features if self._modules else finish(features, features, lengths)
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        following: State = ()
+        for layer in self:
+            features, _ = as_batch(features, None, layer.num_features)
+            layer._require_fit()
+            features, own = layer._stream(features, lengths, state)
+            following += own
+        return features if self._modules else finish(features, features, lengths), following

@@ -1,0 +1,110 @@
+"""Ranks within a sliding window, and the state that lets them stream."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchheq._component import check_choice, check_integer, check_number
+from torchheq.functional.curves import midpoints
+from torchheq.functional.masks import is_readable
+from torchheq.functional.windows import Window, window_cdf
+from torchheq.layers.base import State
+from torchheq.layers.cdf import CDF
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.moments import require_values
+from torchheq.statistics.quantiles import distribution
+
+
+class WindowRank(CDF):
+    """Give each frame the level that :class:`Rank` would give it within a window of its neighbours.
+
+    Ties, weights, NaN and infinities are treated as by :class:`Rank`, and the input gets the gradient of the
+    soft rank in each window. Time grows as frames times window; memory as frames alone.
+
+    Args:
+        window: Frames in the window, the frame itself included.
+        center: True puts ``window // 2`` frames before the frame, and slides the window inward at the ends
+            of the utterance, as Kaldi does. False ends the window at the frame, so the layer can ``stream``.
+        temperature: Softness of the backward pass only. 0 passes no gradient.
+        warm_up: Frames of training statistics that stand before each utterance in a causal window, and
+            leave it as real frames arrive; at most ``window - 1``. They are quantiles, which ``fit`` finds.
+        num_features: Size of the last axis. Only ``warm_up`` needs it.
+
+    Example:
+        >>> WindowRank(2, center=False)(torch.tensor([[1.0], [5.0], [3.0]])).flatten()
+        tensor([0.5000, 0.7500, 0.2500])
+    """
+
+    quantiles: Tensor
+
+    def __init__(
+        self,
+        window: int = 300,
+        center: bool = True,
+        *,
+        temperature: float = 0.1,
+        warm_up: int = 0,
+        num_features: int | None = None,
+    ) -> None:
+        warm_up = check_integer("warm_up", warm_up, 0)
+        super().__init__(num_features, needs_fit=True if warm_up else None)
+        self.window = check_integer("window", window)
+        self.center = bool(check_choice("center", center, (False, True)))
+        self.temperature = check_number("temperature", temperature)
+        self.warm_up = warm_up
+        if warm_up:
+            if center:
+                raise ValueError("warm_up fills the start of a causal window. Pass center=False.")
+            if warm_up >= window:
+                raise ValueError(f"warm_up must be less than the window, {window}, but got {warm_up}.")
+            if num_features is None:
+                raise ValueError("warm_up keeps statistics of each feature. Pass num_features too.")
+            self._register_state("quantiles", torch.zeros(warm_up, num_features))
+
+    def _fit(self, data: TrainingData) -> None:
+        if self.warm_up:
+            summary = distribution(data.frames())
+            require_values(summary.count)
+            # In the order of the golden-ratio sequence, those still in the window always span the distribution.
+            turns = (0.5 + torch.arange(self.warm_up, dtype=torch.float64) * (5**0.5 - 1) / 2) % 1
+            order = turns.argsort().argsort().flip(0)
+            self.quantiles.copy_(summary.quantiles(midpoints(self.warm_up)).T[order])
+
+    def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
+        if self.warm_up:
+            features, lengths = torch.cat([self._lead_in(features), features], 1), lengths + self.warm_up
+            weights = None if weights is None else pad(weights, (self.warm_up, 0), value=1.0)
+        window = Window(self.window, self.center, self.warm_up)
+        return window_cdf(features, lengths, weights, window, self.temperature)
+
+    def _lead_in(self, features: Tensor) -> Tensor:
+        """The frames that stand before each utterance."""
+        if not self.warm_up:
+            return features[:, :0].detach()
+        self._require_fit()
+        return self.quantiles.to(features).expand(features.shape[0], -1, -1)
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        """The state is the last ``window - 1`` frames, with NaN for those that have not happened."""
+        if self.center:
+            raise RuntimeError(
+                "A centred WindowRank cannot stream, because it looks ahead. Pass center=False."
+            )
+        batch, time, width = features.shape
+        kept = self.window - 1
+        if state is None:
+            past = pad(self._lead_in(features), (0, 0, kept - self.warm_up, 0), value=torch.nan)
+        elif state and state[0].shape == (batch, kept, width):
+            past = state.pop(0).to(features)
+        else:
+            found = tuple(state[0].shape) if state else "nothing"
+            raise ValueError(
+                f"state must hold a tensor of shape {(batch, kept, width)} for this layer and chunk, but holds "
+                f"{found}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
+            )
+        frames = torch.cat([past, features], 1)
+        levels = window_cdf(frames, lengths + kept, None, Window(self.window, False, kept), self.temperature)
+        if is_readable(lengths) and lengths.tolist() == [time] * batch:
+            return levels, (frames.detach()[:, time:].clone(),)
+        latest = lengths[:, None, None] + torch.arange(kept, device=frames.device)[:, None]
+        return levels, (frames.detach().gather(1, latest.expand(-1, -1, width)),)
