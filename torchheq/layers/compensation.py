@@ -1,0 +1,56 @@
+"""What the layers that estimate clean speech from noisy speech share."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_integer
+from torchheq.functional.masks import frame_mask, is_surely_finite
+from torchheq.layers.base import FeatureLayer, State
+from torchheq.statistics.data import Batch, TrainingData
+
+REACH = 4.0  # A Gaussian is taken to end this many standard deviations from its mean.
+
+
+class Compensation(FeatureLayer):
+    """A map from noisy features to clean ones. In a chain, the clean twin passes it untouched."""
+
+    num_features: int
+
+    def __init__(self, num_features: int, num_gaussians: int) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.num_gaussians = check_integer("num_gaussians", num_gaussians)
+
+    @property
+    def _fit_keywords(self) -> frozenset[str]:
+        return frozenset({"clean"})
+
+    def _advance(self, batch: Batch) -> Batch:
+        return batch.with_features(self(batch.features, batch.lengths))
+
+
+class PairedCompensation(Compensation):
+    """A map of single frames, learned from paired recordings. It streams with no state."""
+
+    def _fit_on(self, data: TrainingData) -> None:
+        if "clean" not in data.keywords:
+            raise TypeError(
+                f"{type(self).__name__} learns from paired recordings. Call fit(noisy, clean=clean), with "
+                "the two lined up frame by frame."
+            )
+        super()._fit_on(data)
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        return self._transform(features, lengths), ()
+
+
+def fill_from_mixture(
+    features: Tensor, lengths: Tensor, weights: Tensor, means: Tensor, variances: Tensor
+) -> Tensor:
+    """Put padding and NaN at a mixture's mean, and infinities at its ends, whatever the other frames hold."""
+    mean = weights @ means
+    values = torch.where(frame_mask(lengths, features.shape[1])[..., None], features, mean)
+    if is_surely_finite(values):
+        return values
+    reach = REACH * variances.sqrt()
+    ends = torch.where(values > 0, (means + reach).amax(0), (means - reach).amin(0))
+    return torch.where(values.isfinite(), values, torch.where(values.isnan(), mean, ends))

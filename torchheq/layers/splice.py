@@ -1,0 +1,55 @@
+"""Offsets learned from paired clean and noisy recordings."""
+
+import torch
+from torch import Tensor
+
+from torchheq.functional.masks import finish
+from torchheq.layers.compensation import PairedCompensation, fill_from_mixture
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.frames import Tensors
+from torchheq.statistics.gmm import GMM, weighted_sums
+
+
+class SPLICE(PairedCompensation):
+    r"""Add to each noisy frame the correction that frames like it needed in training.
+
+    Stereo-based piecewise linear compensation. ``fit(noisy, clean=clean)`` trains ``.gmm`` on the noisy
+    frames :math:`y`, and ``.offsets`` on their differences from the clean ones :math:`x`:
+
+    .. math:: \hat x = y + \sum_m p(m|y) r_m, \qquad r_m = \sum_t p(m|y_t) (x_t - y_t) / \sum_t p(m|y_t).
+
+    A Gaussian with no frames has an offset of 0. A frame's result depends on that frame alone, so the layer
+    can ``stream``. A NaN counts as the training mean in the posteriors, and an infinity as the mixture's end.
+
+    Args:
+        num_features: Size of the last axis.
+        num_gaussians: Size of the mixture.
+
+    Example:
+        >>> clean = torch.randn(500, 1)
+        >>> layer = SPLICE(1, 4).fit([clean + 3], clean=[clean])
+        >>> layer(torch.tensor([[4.0]])).round(decimals=3)
+        tensor([[1.]])
+    """
+
+    offsets: Tensor
+
+    def __init__(self, num_features: int, num_gaussians: int = 256) -> None:
+        super().__init__(num_features, num_gaussians)
+        self.gmm = GMM(num_features, num_gaussians)
+        self._register_state("offsets", torch.zeros(num_gaussians, num_features))
+
+    def _fit(self, data: TrainingData) -> None:
+        self.gmm._fit(data.frames(), data.seed)
+
+        def statistic(noisy: Tensor, clean: Tensor) -> Tensors:
+            return weighted_sums(self.gmm(noisy.double()), clean.double() - noisy)[:2]
+
+        pairs = data.frames(lambda batch: (batch.features, batch.extras["clean"])).finite()
+        counts, sums = pairs.total(statistic)
+        self.offsets.copy_(sums / counts.clamp(min=1e-3))
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        mixture = (state.to(features) for state in (self.gmm.weights, self.gmm.means, self.gmm.variances))
+        values = fill_from_mixture(features, lengths, *mixture)
+        return finish(values + self.gmm(values) @ self.offsets.to(features), features, lengths)
