@@ -1,0 +1,1 @@
+"""Adapting a Gaussian model to the features, instead of the features to the model."""

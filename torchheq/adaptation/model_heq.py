@@ -1,0 +1,162 @@
+"""HEQ of a Gaussian model to each utterance."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_choice, check_integer, check_number
+from torchheq.adaptation._model import check_gaussians
+from torchheq.functional.curves import interpolate
+from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision
+from torchheq.functional.moments import center
+from torchheq.layers.base import Fittable
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.moments import floor_variance, mean_and_variance, power_sums, require_values
+from torchheq.statistics.quantiles import cumulative_histogram
+
+_MIN_RATIO = 0.01  # No variance shrinks further, so that a constant or a single frame gives a usable model.
+
+
+class ModelHEQ(Fittable):
+    r"""Move a clean model's Gaussians to where each utterance's features lie.
+
+    The method of "Histogram equalization to model adaptation for robust speech recognition" (2010). A mean
+    goes to the utterance's quantile at its level in the training data, :math:`C_Y^{-1}(C_X(\mu))`. A variance
+    is multiplied by
+
+    .. math:: 1 - \beta + \beta \, \sigma_Y^2 / \sigma_X^2, \qquad
+        \beta = \mathrm{clip}(0.9 - 0.028 \, \mathrm{SNR}, 0, 1),
+
+    with the variances of the utterance and of the training data. ``fit`` takes the features on which the
+    model was trained. Values that are not finite are left out, and a feature with none leaves the model as
+    it is. Gradients reach the model and the features.
+
+    Args:
+        num_features: Size of the last axis.
+        num_bins: Bins of the training histogram :math:`C_X`.
+        adapt_variances: False adapts the means alone.
+        energy_scale: Natural-log frame energy per unit of feature 0, for the SNR estimate. The default,
+            2 / 23, suits the c0 of :class:`MFCC`; pass 1 for ``MFCC(energy=True)``.
+        noise_frames: Frames at the start that the SNR estimate takes for noise.
+
+    Example:
+        >>> adapter = ModelHEQ(13).fit([torch.randn(500, 13)])
+        >>> means, variances = torch.randn(40, 4, 13), torch.ones(40, 4, 13)
+        >>> means, variances = adapter(means, variances, torch.randn(2, 90, 13), torch.tensor([90, 60]))
+        >>> means.shape
+        torch.Size([2, 40, 4, 13])
+    """
+
+    num_features: int
+    edges: Tensor
+    levels: Tensor
+    variance: Tensor
+
+    def __init__(
+        self,
+        num_features: int,
+        num_bins: int = 64,
+        *,
+        adapt_variances: bool = True,
+        energy_scale: float = 2 / 23,
+        noise_frames: int = 10,
+    ) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.num_bins = check_integer("num_bins", num_bins, 2)
+        self.adapt_variances = bool(check_choice("adapt_variances", adapt_variances, (False, True)))
+        self.energy_scale = check_number("energy_scale", energy_scale, positive=True)
+        self.noise_frames = check_integer("noise_frames", noise_frames)
+        self._register_state("edges", torch.zeros(num_features, num_bins + 1))
+        self._register_state("levels", torch.zeros(num_features, num_bins + 1))
+        self._register_state("variance", torch.ones(num_features))
+
+    def forward(
+        self,
+        means: Tensor,
+        variances: Tensor,
+        features: Tensor,
+        lengths: Lengths = None,
+        *,
+        snr: Tensor | float | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Adapt the model to each utterance on its own.
+
+        Args:
+            means: Shape ``(..., feature)``, such as ``(state, gaussian, feature)``.
+            variances: Diagonal covariances, of the same shape.
+            features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
+            lengths: Frames in each utterance, shape ``(batch,)``.
+            snr: In dB, one for all utterances or one for each. By default :meth:`estimate_snr`.
+
+        Returns:
+            Means and variances in the model's dtype, shape ``(batch, ..., feature)``; no batch axis if
+            ``features`` has none.
+        """
+        batch, checked = as_batch(features, lengths, self.num_features)
+        check_gaussians(means, variances, self.num_features)
+        self._require_fit()
+        with full_precision(batch.device.type):
+            batch = batch.to(torch.promote_types(batch.dtype, means.dtype))
+            flat = means.reshape(-1, self.num_features).to(batch.dtype)
+            finite = frame_mask(checked, batch.shape[1])[..., None] & batch.isfinite()
+            seen = finite.any(1, keepdim=True)
+            moved = _quantiles(batch, finite, interpolate(flat, self.edges, self.levels))
+            factors = torch.ones_like(moved[:, :1])
+            if self.adapt_variances:
+                factors = torch.where(seen, self._factors(batch, checked, snr), 1)
+            scaled = factors * variances.reshape(flat.shape)
+        shape = *features.shape[:-2], *means.shape
+        return torch.where(seen, moved, flat).reshape(shape).to(means.dtype), scaled.reshape(shape).to(
+            variances.dtype
+        )
+
+    def estimate_snr(self, features: Tensor, lengths: Lengths = None) -> Tensor:
+        """Each utterance's mean frame energy over that of its first ``noise_frames``, in dB; 0 if it is empty."""
+        batch, checked = as_batch(features, lengths, self.num_features)
+        finite = frame_mask(checked, batch.shape[1]) & batch[..., 0].isfinite()
+        energies = self.energy_scale * batch[..., 0]
+
+        def log_mean(chosen: Tensor) -> Tensor:
+            return (
+                torch.where(chosen, energies, -1e30).logsumexp(1) - chosen.sum(1).clamp(min=1).to(batch).log()
+            )
+
+        ratio = log_mean(finite) - log_mean(finite & (finite.cumsum(1) <= self.noise_frames))
+        return (10 / math.log(10) * ratio).reshape(features.shape[:-2])
+
+    def _factors(self, features: Tensor, lengths: Tensor, snr: Tensor | float | None) -> Tensor:
+        """Equation 12: what multiplies the variances, ``(batch, 1, feature)``."""
+        if snr is None:
+            snr = self.estimate_snr(features, lengths)
+        snr = torch.as_tensor(snr, dtype=features.dtype, device=features.device)
+        if snr.ndim > 1 or snr.numel() not in (1, len(features)):
+            raise ValueError(
+                f"snr must hold one value or one for each of the {len(features)} utterances, but has shape "
+                f"{tuple(snr.shape)}."
+            )
+        deviations, weights = center(features, lengths)
+        ratio = (deviations * weights * deviations).sum(1, keepdim=True) / self.variance.to(features)
+        share = (0.9 - 0.028 * snr).clamp(0, 1).reshape(-1, 1, 1)
+        return (1 - share + share * ratio).clamp(min=_MIN_RATIO)
+
+    def _fit(self, data: TrainingData) -> None:
+        count, edges, levels = cumulative_histogram(data.frames(), self.num_bins)
+        require_values(count)
+        self.edges.copy_(edges)
+        self.levels.copy_(levels)
+        self.variance.copy_(floor_variance(*mean_and_variance(*data.frames().total(power_sums))))
+
+
+def _quantiles(features: Tensor, finite: Tensor, levels: Tensor) -> Tensor:
+    """Equation 8: read each utterance's sorted values at ``(point, feature)`` levels.
+
+    Level m / N falls on the value of rank m + 1. Beyond the last value, the line through the last two goes on.
+    """
+    count = finite.sum(1, keepdim=True)
+    ordered = torch.where(finite, features, torch.inf).sort(1).values
+    ordered = torch.where(ordered.isfinite(), ordered, 0)
+    position = levels * count
+    lower = torch.minimum(position.detach().long(), count - 2).clamp(min=0)
+    upper = torch.minimum(lower + 1, count - 1).clamp(min=0)
+    return torch.lerp(ordered.gather(1, lower), ordered.gather(1, upper), position - lower)
