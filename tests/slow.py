@@ -18,7 +18,8 @@ def pairwise_cdf(x, temperature=None, weights=None):
         steps = (gaps.sign().detach() + 1) / 2
     else:
         z = gaps / (temperature * x.std(0, correction=0))
-        steps = torch.where(z < 0, z.clamp(max=0).exp() / 2, 1 - (-z.clamp(min=0)).exp() / 2)
+        tail = torch.where(z < 0, z, -z).exp() / 2
+        steps = torch.where(z < 0, tail, 1 - tail)
     return (steps * weights[None, :, None]).sum(1) / weights.sum()
 
 

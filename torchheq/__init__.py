@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from torchheq.layers.gaussian import GaussianHEQ as GaussianHEQ
     from torchheq.layers.hlda import HLDA as HLDA
     from torchheq.layers.learnable import LearnableHEQ as LearnableHEQ
+    from torchheq.layers.manners import manner_labels as manner_labels
     from torchheq.layers.polynomial import PolynomialHEQ as PolynomialHEQ
     from torchheq.layers.quantile import QuantileHEQ as QuantileHEQ
     from torchheq.layers.sequential import Sequential as Sequential
@@ -45,13 +46,14 @@ if TYPE_CHECKING:
     from torchheq.layers.vts import VTS as VTS
     from torchheq.layers.window import WindowRank as WindowRank
 else:
-    __all__ = [*_registry.REGISTRY, "functional", "load", "save"]
+    _FUNCTIONS = {"load": "_model_file", "save": "_model_file", "manner_labels": "layers.manners"}
+    __all__ = [*_registry.REGISTRY, *_FUNCTIONS, "functional"]
 
     def __getattr__(name: str) -> Any:
         if name in _registry.REGISTRY:
             return _registry.resolve(name)
-        if name in ("load", "save"):
-            return getattr(import_module("torchheq._model_file"), name)
+        if name in _FUNCTIONS:
+            return getattr(import_module(f"torchheq.{_FUNCTIONS[name]}"), name)
         if name in ("audio", "corpus", "functional", "integrations"):
             return import_module(f"torchheq.{name}")
         raise AttributeError(f"module 'torchheq' has no attribute {name!r}")

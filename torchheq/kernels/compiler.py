@@ -16,7 +16,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     Numba keeps it beside the source or else in the user's cache folder. Containers often make both
     read-only; then it goes to a private temporary folder, or as a last resort is not kept.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    # These two flags let sums use SIMD. The others would assume that there is no NaN or infinity.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     with suppress(RuntimeError):
         return numba.njit(cache=True, **options)(function)
     settings = vars(numba.config)

@@ -21,9 +21,12 @@ def pack(bits: ndarray, first: int, keys: ndarray) -> None:
         for f in range(block):
             source, target = tile[:, first + f], keys[f, start:]
             for t in range(len(source)):
-                value = np.int64(source[t])
-                value = _NAN_BITS if (value & 0x7FFFFFFF) > 0x7F800000 else value
-                target[t] = ((value ^ ((value >> 31) & 0x7FFFFFFF)) << 32) | (start + t)
+                target[t] = source[t]
+    for f in range(block):
+        row = keys[f]
+        for t in range(length):
+            value = _NAN_BITS if (row[t] & 0x7FFFFFFF) > 0x7F800000 else row[t]
+            row[t] = ((value ^ ((value >> 31) & 0x7FFFFFFF)) << 32) | t
 
 
 @kernel
@@ -110,21 +113,24 @@ def log_decays(
         target[0] = -np.inf
         lower, upper, target = row[:-1], row[1:], target[1:]
         for r in range(len(upper)):
-            exponent = 0.0 if upper[r] == lower[r] else (upper[r] - lower[r]) * factor
-            target[r] = exponent if exponent > -80 else -np.inf  # No subnormals, which are slow.
+            exponent = (upper[r] - lower[r]) * factor
+            exponent = exponent if exponent > -80 else -np.inf  # No subnormals, which are slow.
+            target[r] = 0.0 if upper[r] == lower[r] else exponent
 
 
 @kernel
 def _scan(mass: ndarray, decay: ndarray, left: ndarray, right: ndarray) -> float:
     """Write the decayed sums of the mass strictly before and strictly after each place; return the total."""
     last = len(mass) - 1
-    total, before, after = 0.0, 0.0, 0.0
+    before, after = 0.0, 0.0
+    for r in range(last):
+        mirror, step = np.uint32(last - r), np.uint32(r + 1)
+        before = before * decay[step] + mass[r] * decay[step]
+        after = after * decay[mirror] + mass[mirror] * decay[mirror]
+        left[step], right[np.uint32(last - r - 1)] = before, after
+    left[0] = right[last] = 0.0
+    total = 0.0
     for r in range(last + 1):
-        mirror = np.uint32(last - r)
-        before *= decay[r]
-        left[r], right[mirror] = before, after
-        before += mass[r]
-        after = (after + mass[mirror]) * decay[mirror]
         total += mass[r]
     return total
 
@@ -148,13 +154,13 @@ def levels(
         for r in range(count):
             mass[r] = weights[np.uint32(frames[r])]
         total = _scan(mass, decays[f], left, right)
-        scale, below = (0.0, 0.5) if total <= min_mass else (1 / total, 0.0)
-        level, previous = 0.0, np.nan
+        below, level, previous = 0.0, 0.5, np.nan
         for r in range(count):
-            if row[r] != previous:  # Ties agree to the last bit.
-                level = min(max(below + 0.5 * scale * (mass[r] - left[r] + right[r]), 0.0), 1.0)
+            if row[r] != previous and not total <= min_mass:  # Ties agree to the last bit.
+                level = (below + 0.5 * (mass[r] - left[r] + right[r])) / total
+                level = 0.0 if level < 0 else 1.0 if level > 1 else level
             target[np.uint32(frames[r])] = level
-            below += scale * mass[r]
+            below += mass[r]
             previous = row[r]
         for r in range(count, len(row)):
             target[frames[r]] = np.nan
@@ -200,16 +206,18 @@ def gradients(
                 to_weights[frames[r], column] = (share - expected) / total
                 above -= grad[r]
 
-        start, stop = np.uint32(spreads[f, 0]), np.uint32(spreads[f, 1])
+        start, stop = int(spreads[f, 0]), int(spreads[f, 1])
         mean, variance, sharpness = spreads[f, 2], spreads[f, 3], spreads[f, 4]
         if sharpness == 0:
             continue
         scale, stretch = 0.5 * sharpness / total, 0.0
-        for r in range(start, stop):
+        for r in range(count):
             slope[r] = scale * (grad[r] * (left[r] + right[r]) - mass[r] * (grad_left[r] + grad_right[r]))
+        row, frames, slope = row[start:stop], frames[start:stop], slope[start:stop]
+        for r in range(len(row)):
             stretch += slope[r] * (row[r] - mean)
         to_log_temperature[column] = -stretch
         stretch /= (stop - start) * variance
         target = to_features[:, column]
-        for r in range(start, stop):
+        for r in range(len(row)):
             target[np.uint32(frames[r])] = slope[r] - stretch * (row[r] - mean)

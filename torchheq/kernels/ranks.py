@@ -44,7 +44,7 @@ def _unwritten(features: ndarray, lengths: Tensor) -> ndarray:
 def _sort(features: ndarray, block: Block) -> tuple[ndarray, ndarray]:
     index, length, first, stop = block
     if features.dtype == np.float64:  # No room for the frame in a key.
-        values = np.ascontiguousarray(features[index, :length, first:stop].T)
+        values = features[index, :length, first:stop].T.copy()
         order = values.argsort().astype(np.int32)
         values.sort()
         return values, order

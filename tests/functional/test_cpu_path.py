@@ -1,0 +1,109 @@
+"""The CPU path in the places where compiled, threaded code tends to break."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchheq
+from torchheq.kernels import operators, threads
+
+# Several blocks to an utterance, and enough work for every thread.
+FEATURES = torch.randn(3, 5000, 37, generator=torch.Generator().manual_seed(0))
+LENGTHS = torch.tensor([5000, 1, 3333])
+
+
+@pytest.fixture(autouse=True)
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+def everything(_=None):
+    features = FEATURES.clone().requires_grad_()
+    levels = torchheq.SoftRank()(features, LENGTHS)
+    return (
+        torchheq.GaussianHEQ()(FEATURES, LENGTHS),
+        levels.detach(),
+        torch.autograd.grad(levels, features, FEATURES)[0],
+    )
+
+
+def test_blocks_and_threads_agree_with_the_portable_path():
+    threaded = everything()
+    torch.set_num_threads(1)
+    assert_close(everything(), threaded, rtol=0, atol=0)
+    with torchheq.functional.portable_path():
+        assert_close(everything(), threaded, rtol=1e-4, atol=2e-4)
+
+
+def test_several_threads_may_call_at_once():
+    expected = everything()
+    with ThreadPoolExecutor(4) as pool:
+        for result in pool.map(everything, range(8)):
+            assert_close(result, expected, rtol=0, atol=0)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_forked_workers_after_the_parent_has_used_its_threads():
+    expected = everything()
+    options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 120}
+    results = list(torch.utils.data.DataLoader(range(2), collate_fn=everything, **options))
+    assert_close(results, [expected] * 2, rtol=0, atol=0)
+
+
+def test_gaussian_heq_is_the_same_to_the_bit_in_any_batch():
+    together = torchheq.GaussianHEQ()(FEATURES, LENGTHS)
+    assert torch.equal(together[2, :3333], torchheq.GaussianHEQ()(FEATURES[2, :3333]))
+    gap = FEATURES.clone()
+    gap[2, 7, 0] = torch.nan
+    assert torch.equal(torchheq.GaussianHEQ()(gap, LENGTHS)[..., 1:], together[..., 1:])
+
+
+def test_an_error_on_any_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        threads.run(lambda task: 1 / (task - 40), range(50), 3)
+
+
+def test_the_operators_describe_themselves_correctly():
+    x, lengths, weights, temperature = (
+        FEATURES[:2, :9].clone(),
+        torch.tensor([9, 4]),
+        torch.rand(2, 9),
+        torch.rand(37),
+    )
+    order = operators.cdf(x, lengths, weights, temperature, True, 0.0, 0.0)[1]
+    for operator, arguments in [
+        (operators.cdf, (x, lengths, weights, temperature, True, 0.0, 0.0)),
+        (operators.cdf_backward, (x + 1, x, lengths, weights, temperature, order, True, 0.0, 0.0)),
+        (operators.look_up, (x, lengths, torch.rand(26, 1), torch.tensor([8, 0]))),
+    ]:
+        results = torch.library.opcheck(operator, arguments, test_utils=("test_schema", "test_faketensor"))
+        assert set(results.values()) == {"SUCCESS"}
+
+
+def test_a_read_only_install_compiles_once(tmp_path):
+    # Permissions do not stop root, so writing to the package and the home folder is refused by a hook.
+    script = """
+        import os, sys
+        def refuse(event, arguments):
+            writes = event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR))
+            if writes and isinstance(arguments[0], str) and not arguments[0].startswith(os.environ["TMPDIR"]):
+                raise PermissionError(arguments[0])
+        import torch, torchheq
+        sys.addaudithook(refuse)
+        assert torchheq.GaussianHEQ()(torch.tensor([[2.0], [1.0]]))[0] > 0
+        from torchheq.kernels import loops
+        print(len(loops.pack.stats.cache_misses), len(loops.pack.stats.cache_hits), loops.pack.stats.cache_path)
+    """
+    environment = {**os.environ, "TMPDIR": str(tmp_path)}
+    command = [sys.executable, "-B", "-c", textwrap.dedent(script)]
+    first, second = (subprocess.check_output(command, env=environment, text=True).split() for _ in range(2))
+    assert first[:2] == ["1", "0"] and second[:2] == ["0", "1"] and second[2].startswith(str(tmp_path))
