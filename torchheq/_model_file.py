@@ -16,7 +16,9 @@ from torchheq._registry import REGISTRY, resolve
 
 FORMAT_VERSION = 1
 
-_EXTRACTOR = "extractor:"  # Prefix of the extractor's tensors; no attribute's name holds a colon.
+# The layer's tensors keep their names; another part's start with "part:", and no attribute has a colon.
+_PREFIXES = {"layer": "", "extractor": "extractor:", "enhancer": "enhancer:"}
+_AUDIO = [name for name, entry in REGISTRY.items() if entry.kind == "audio"]
 _MAX_HEADER = 100_000_000  # The limit of the safetensors format.
 
 
@@ -25,10 +27,17 @@ class Model(NamedTuple):
 
     layer: Any
     extractor: Any
+    enhancer: Any
     version: int
 
 
-def save(layer: Component, path: str | os.PathLike[str], *, extractor: Component | None = None) -> None:
+def save(
+    layer: Component,
+    path: str | os.PathLike[str],
+    *,
+    extractor: Component | None = None,
+    enhancer: Component | None = None,
+) -> None:
     """Write a layer, with any layers inside it, to one safetensors file. It appears whole or not at all.
 
     Args:
@@ -36,22 +45,18 @@ def save(layer: Component, path: str | os.PathLike[str], *, extractor: Component
         path: The file to write or replace.
         extractor: The :class:`MFCC` or :class:`LogMel` that made the layer's features. With it,
             ``torchheq apply`` can run the model on audio.
+        enhancer: The :class:`MMSELSA` that ran before the extractor.
     """
-    if not isinstance(layer, Component):
-        raise _unsaveable(layer)
-    metadata = {
-        "format": "torchheq",
-        "format_version": str(FORMAT_VERSION),
-        "written_by": __version__,
-        "layer": json.dumps(_describe(layer)),
-    }
-    state = layer.state_dict()
-    if extractor is not None:
-        metadata["extractor"] = json.dumps(_describe(extractor))
-        state.update(extractor.state_dict(prefix=_EXTRACTOR))
-    tensors = {
-        name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in state.items()
-    }
+    metadata = {"format": "torchheq", "format_version": str(FORMAT_VERSION), "written_by": __version__}
+    tensors = {}
+    for name, part in {"layer": layer, "extractor": extractor, "enhancer": enhancer}.items():
+        if part is None and name != "layer":
+            continue
+        if not isinstance(part, Component):
+            raise _unsaveable(part)
+        metadata[name] = json.dumps(_describe(part))
+        for key, tensor in part.state_dict(prefix=_PREFIXES[name]).items():
+            tensors[key] = tensor.cpu().clone(memory_format=torch.contiguous_format)
     with atomic_write(path) as file:
         file.write(safetensors.torch.save(tensors, metadata))
 
@@ -66,7 +71,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def read_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model file's layer, its extractor (or None) and its format version."""
+    """Read a model file's layer, its extractor and enhancer (or None) and its format version."""
     path = os.fspath(path)
     metadata = _read_metadata(path)
     if metadata.get("format") != "torchheq":
@@ -79,10 +84,13 @@ def read_model(path: str | os.PathLike[str]) -> Model:
         if version > FORMAT_VERSION:
             raise _NewerError(f"format version {version}, and this release reads up to {FORMAT_VERSION}")
         tensors = safetensors.torch.load_file(path)
-        own = {name: tensors.pop(name) for name in list(tensors) if not name.startswith(_EXTRACTOR)}
-        rest = {name.removeprefix(_EXTRACTOR): tensor for name, tensor in tensors.items()}
-        extractor = _restore(metadata["extractor"], rest) if "extractor" in metadata else None
-        return Model(_restore(metadata["layer"], own), extractor, version)
+        parts = []
+        for name, prefix in _PREFIXES.items():
+            own = (key for key in tensors if key[: key.find(":") + 1] == prefix)
+            state = {key.removeprefix(prefix): tensors[key] for key in own}
+            parts.append(_restore(metadata[name], state) if name in metadata or name == "layer" else None)
+        layer, extractor, enhancer = parts
+        return Model(layer, extractor, enhancer, version)
     except _NewerError as error:
         raise ValueError(f"{path} is from a newer torchheq: it has {error}. Upgrade torchheq.") from None
     except (LookupError, TypeError, ValueError, RuntimeError, safetensors.SafetensorError) as error:
@@ -150,10 +158,29 @@ def _build(description: Any) -> Any:
         raise
 
 
+def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in state.items()}
+
+
 def _restore(text: str, state: dict[str, Tensor]) -> Component:
-    component = _build(json.loads(text))
-    if not isinstance(component, Component):
-        raise ValueError("its configuration names no layer")
+    """Build a component and load it. A large one is first checked against its file at no cost in memory."""
+    sizes = [1, 1]
+
+    def note_size(digits: str) -> int:
+        sizes.append(int(digits))
+        return sizes[-1]
+
+    description = json.loads(text, parse_int=note_size)
+    second, largest = sorted(sizes)[-2:]
+    # The meta device takes a second to wake, so ordinary layers and extractors, which store nothing, skip it.
+    large = largest**2 * second > 2**27 and description["class"] not in _AUDIO
+    for device in ["meta", "cpu"] if large else ["cpu"]:
+        with torch.device(device):
+            component = _build(description)
+        if not isinstance(component, Component):
+            raise ValueError("its configuration names no layer")
+        if _shapes(component.state_dict()) != _shapes(state):
+            raise ValueError("its tensors do not match its configuration")
     if any(tensor.dtype == torch.float64 for tensor in state.values()):
         for name, tensor in component.state_dict(keep_vars=True).items():
             tensor.data = tensor.data.to(state[name].dtype)
