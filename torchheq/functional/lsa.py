@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchheq.functional.ranks import uses_kernels
-from torchheq.kernels import lsa_operator
+from torchheq.kernels import operators
 
 ABSENCE = 0.2
 PRIOR_SMOOTHING = 0.98
@@ -52,7 +52,7 @@ def lsa_gains(power: Tensor, noise: Tensor, speech: Tensor) -> tuple[Tensor, Ten
     if uses_kernels(power) and power.dtype == torch.float32 and not needs_gradient:
         estimator = [ABSENCE, PRIOR_SMOOTHING, PRIOR_FLOOR, MIN_EXPONENT, MAX_EXPONENT]
         tracker = [NOISE_SMOOTHING, SPEECH_SNR, SPEECH_CREDIT, SILENCE]
-        return lsa_operator.gains(power, noise, speech, estimator + tracker, E1_POLYNOMIAL)
+        return operators.lsa_gains(power, noise, speech, estimator + tracker, E1_POLYNOMIAL)
 
     gains = []
     for frame in power.unbind(1):

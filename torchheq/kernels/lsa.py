@@ -3,8 +3,12 @@
 ``functional.lsa`` has the same steps in torch, and the meaning of the constants.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+import torch
 from numba import njit
+from torch import Tensor
 
 from torchheq.kernels.compiler import kernel
 
@@ -68,3 +72,13 @@ def fill_gains(
                 heard = (_ONE - presence) * frame[k] + presence * credit * noises[k]
                 updated = noise_smoothing * noises[k] + (_ONE - noise_smoothing) * heard
                 noises[k] = updated if frame[k] > silence else noises[k]
+
+
+def lsa_gains(
+    power: Tensor, noise: Tensor, speech: Tensor, constants: Sequence[float], polynomial: Sequence[float]
+) -> tuple[Tensor, ...]:
+    """Return the gains, and the noise and speech estimates after the last frame. There is no backward pass."""
+    spectra = power.detach().contiguous().numpy()
+    gains, state = np.empty_like(spectra), [tensor.detach().numpy().copy() for tensor in (noise, speech)]
+    fill_gains(spectra, *state, gains, tuple(map(np.float32, constants)), tuple(map(np.float32, polynomial)))
+    return tuple(map(torch.from_numpy, (gains, *state)))

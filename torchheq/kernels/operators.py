@@ -10,10 +10,10 @@ from torch import Tensor
 _library = torch.library.Library("torchheq", "DEF")
 
 
-def _define(name: str, schema: str, shapes: Callable[..., Any]) -> Any:
+def _define(module: str, name: str, schema: str, shapes: Callable[..., Any]) -> Any:
     def implementation(*arguments: Any) -> Any:
         # Numba takes a moment to import, and users of a GPU never need it.
-        return getattr(import_module("torchheq.kernels.ranks"), name)(*arguments)
+        return getattr(import_module(f"torchheq.kernels.{module}"), name)(*arguments)
 
     _library.define(name + schema)
     _library.impl(name, implementation, "CPU")
@@ -39,20 +39,34 @@ def _cdf_backward_shapes(grad: Tensor, *arguments: Any) -> tuple[Tensor, Tensor,
     return grad.new_empty(grad.shape), to_weights, grad.new_empty(width)
 
 
+def _lsa_shapes(power: Tensor, noise: Tensor, speech: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return power.new_empty(power.shape), noise.new_empty(noise.shape), speech.new_empty(speech.shape)
+
+
 look_up = _define(
+    "ranks",
     "look_up",
     "(Tensor features, Tensor lengths, Tensor table, Tensor starts) -> (Tensor, Tensor)",
     _look_up_shapes,
 )
 cdf = _define(
+    "ranks",
     "cdf",
     "(Tensor features, Tensor lengths, Tensor? weights, Tensor? temperature, bool keep_order, "
     "float min_variance, float min_mass) -> (Tensor, Tensor)",
     _cdf_shapes,
 )
 cdf_backward = _define(
+    "ranks",
     "cdf_backward",
     "(Tensor grad, Tensor features, Tensor lengths, Tensor? weights, Tensor temperature, Tensor order, "
     "bool weights_need_grad, float min_variance, float min_mass) -> (Tensor, Tensor, Tensor)",
     _cdf_backward_shapes,
+)
+lsa_gains = _define(
+    "lsa",
+    "lsa_gains",
+    "(Tensor power, Tensor noise, Tensor speech, float[] constants, float[] polynomial) "
+    "-> (Tensor, Tensor, Tensor)",
+    _lsa_shapes,
 )
