@@ -163,7 +163,7 @@ class MLLR(Component):
 
 def _check_alignment(means: Tensor, features: Tensor, posteriors: Tensor, states: Tensor | None) -> None:
     frames = tuple(features.shape[:-1])
-    expected = {"posteriors": (posteriors, frames + means.shape[states is not None : -1])}
+    expected = {"posteriors": (posteriors, (*frames, *means.shape[states is not None : -1]))}
     if states is not None:
         expected["states"] = states, frames
     for name, (value, shape) in expected.items():

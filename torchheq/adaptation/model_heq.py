@@ -1,6 +1,7 @@
 """HEQ of a Gaussian model to each utterance."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -12,30 +13,38 @@ from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precis
 from torchheq.functional.moments import center
 from torchheq.layers.base import Fittable
 from torchheq.statistics.data import TrainingData
+from torchheq.statistics.gmm import posteriors
 from torchheq.statistics.moments import floor_variance, mean_and_variance, power_sums, require_values
 from torchheq.statistics.quantiles import cumulative_histogram
 
 _MIN_RATIO = 0.01  # No variance shrinks further, so that a constant or a single frame gives a usable model.
+_EM_STEPS = 2
+_PRIOR_FRAMES = 10  # So many frames vote for the trained variances in each EM step.
+_POSTERIORS = 1 << 22  # Held at a time.
 
 
 class ModelHEQ(Fittable):
     r"""Move a clean model's Gaussians to where each utterance's features lie.
 
     The method of "Histogram equalization to model adaptation for robust speech recognition" (2010). A mean
-    goes to the utterance's quantile at its level in the training data, :math:`C_Y^{-1}(C_X(\mu))`. A variance
-    is multiplied by
+    goes to the utterance's quantile at its level in the training data, :math:`C_Y^{-1}(C_X(\mu))`. All the
+    variances of a feature are then multiplied by one factor. The paper's is
 
     .. math:: 1 - \beta + \beta \, \sigma_Y^2 / \sigma_X^2, \qquad
         \beta = \mathrm{clip}(0.9 - 0.028 \, \mathrm{SNR}, 0, 1),
 
-    with the variances of the utterance and of the training data. ``fit`` takes the features on which the
-    model was trained. Values that are not finite are left out, and a feature with none leaves the model as
-    it is. Gradients reach the model and the features.
+    with the variances of the utterance and of the training data. That also shrinks cepstra whose Gaussians
+    noise has widened, so by default the factor is instead the one that makes the utterance most likely, with
+    the adapted Gaussians taken as one mixture of equal weights. See ``docs/study-model-variances.md``.
+
+    ``fit`` takes the features on which the model was trained. Values that are not finite are left out, and a
+    feature with none leaves the model as it is. Gradients reach the model and the features.
 
     Args:
         num_features: Size of the last axis.
         num_bins: Bins of the training histogram :math:`C_X`.
-        adapt_variances: False adapts the means alone.
+        variance_rule: ``"likelihood"`` takes two EM steps, each of which scores every frame under every
+            Gaussian. ``"snr"`` is the paper's rule, and costs almost nothing. ``"none"`` adapts the means alone.
         energy_scale: Natural-log frame energy per unit of feature 0, for the SNR estimate. The default,
             2 / 23, suits the c0 of :class:`MFCC`; pass 1 for ``MFCC(energy=True)``.
         noise_frames: Frames at the start that the SNR estimate takes for noise.
@@ -58,13 +67,13 @@ class ModelHEQ(Fittable):
         num_features: int,
         num_bins: int = 64,
         *,
-        adapt_variances: bool = True,
+        variance_rule: Literal["likelihood", "snr", "none"] = "likelihood",
         energy_scale: float = 2 / 23,
         noise_frames: int = 10,
     ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.num_bins = check_integer("num_bins", num_bins, 2)
-        self.adapt_variances = bool(check_choice("adapt_variances", adapt_variances, (False, True)))
+        self.variance_rule = check_choice("variance_rule", variance_rule, ("likelihood", "snr", "none"))
         self.energy_scale = check_number("energy_scale", energy_scale, positive=True)
         self.noise_frames = check_integer("noise_frames", noise_frames)
         self._register_state("edges", torch.zeros(num_features, num_bins + 1))
@@ -87,7 +96,8 @@ class ModelHEQ(Fittable):
             variances: Diagonal covariances, of the same shape.
             features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
             lengths: Frames in each utterance, shape ``(batch,)``.
-            snr: In dB, one for all utterances or one for each. By default :meth:`estimate_snr`.
+            snr: For the ``"snr"`` rule: in dB, one for all utterances or one for each. By default
+                :meth:`estimate_snr`.
 
         Returns:
             Means and variances in the model's dtype, shape ``(batch, ..., feature)``; no batch axis if
@@ -95,6 +105,10 @@ class ModelHEQ(Fittable):
         """
         batch, checked = as_batch(features, lengths, self.num_features)
         check_gaussians(means, variances, self.num_features)
+        if snr is not None and self.variance_rule != "snr":
+            raise TypeError(
+                f'variance_rule="{self.variance_rule}" has no use for snr=. Leave it out, or use "snr".'
+            )
         self._require_fit()
         with full_precision(batch.device.type):
             batch = batch.to(torch.promote_types(batch.dtype, means.dtype))
@@ -102,14 +116,15 @@ class ModelHEQ(Fittable):
             finite = frame_mask(checked, batch.shape[1])[..., None] & batch.isfinite()
             seen = finite.any(1, keepdim=True)
             moved = _quantiles(batch, finite, interpolate(flat, self.edges, self.levels))
-            factors = torch.ones_like(moved[:, :1])
-            if self.adapt_variances:
-                factors = torch.where(seen, self._factors(batch, checked, snr), 1)
-            scaled = factors * variances.reshape(flat.shape)
+            moved, spread = torch.where(seen, moved, flat), variances.reshape(flat.shape).to(flat)
+            if self.variance_rule == "likelihood":
+                factors = _likeliest_factors(moved, spread, batch, finite.all(2))
+            elif self.variance_rule == "snr":
+                factors = torch.where(seen, self._snr_factors(batch, checked, snr), 1)
+            else:
+                factors = torch.ones_like(moved[:, :1])
         shape = *features.shape[:-2], *means.shape
-        return torch.where(seen, moved, flat).reshape(shape).to(means.dtype), scaled.reshape(shape).to(
-            variances.dtype
-        )
+        return moved.reshape(shape).to(means.dtype), (factors * spread).reshape(shape).to(variances.dtype)
 
     def estimate_snr(self, features: Tensor, lengths: Lengths = None) -> Tensor:
         """Each utterance's mean frame energy over that of its first ``noise_frames``, in dB; 0 if it is empty."""
@@ -125,7 +140,7 @@ class ModelHEQ(Fittable):
         ratio = log_mean(finite) - log_mean(finite & (finite.cumsum(1) <= self.noise_frames))
         return (10 / math.log(10) * ratio).reshape(features.shape[:-2])
 
-    def _factors(self, features: Tensor, lengths: Tensor, snr: Tensor | float | None) -> Tensor:
+    def _snr_factors(self, features: Tensor, lengths: Tensor, snr: Tensor | float | None) -> Tensor:
         """Equation 12: what multiplies the variances, ``(batch, 1, feature)``."""
         if snr is None:
             snr = self.estimate_snr(features, lengths)
@@ -160,3 +175,24 @@ def _quantiles(features: Tensor, finite: Tensor, levels: Tensor) -> Tensor:
     lower = torch.minimum(position.detach().long(), count - 2).clamp(min=0)
     upper = torch.minimum(lower + 1, count - 1).clamp(min=0)
     return torch.lerp(ordered.gather(1, lower), ordered.gather(1, upper), position - lower)
+
+
+def _likeliest_factors(means: Tensor, variances: Tensor, features: Tensor, usable: Tensor) -> Tensor:
+    """The ``(batch, 1, feature)`` factors on the variances, by EM from 1, for each utterance's ``means``."""
+    batch, size, _ = means.shape
+    origin = means.detach().mean(1, keepdim=True)  # Limits cancellation in float32.
+    usable, means = usable[..., None], means - origin
+    values = torch.where(usable, features - origin, 0)
+    powers = torch.cat([usable.to(values.dtype), values, values.square()], 2)
+    rows = max(1, _POSTERIORS // max(1, batch * size))
+    weights, factors = means.new_full((size,), 1 / size), torch.ones_like(origin)
+    for _ in range(_EM_STEPS):
+        totals = means.new_zeros(())
+        for part, moments in zip(values.split(rows, 1), powers.split(rows, 1), strict=True):
+            totals = totals + posteriors(part, weights, means, factors * variances).mT @ moments
+        counts, (sums, squares) = totals[..., :1], totals[..., 1:].chunk(2, 2)
+        errors = ((squares - means * (2 * sums - counts * means)) / variances).sum(1, keepdim=True)
+        factors = ((errors + _PRIOR_FRAMES) / (usable.sum(1, keepdim=True) + _PRIOR_FRAMES)).clamp(
+            min=_MIN_RATIO
+        )
+    return factors

@@ -17,8 +17,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from torchheq.functional.masks import MIN_VARIANCE, finish, frame_mask
-from torchheq.functional.portable import MIN_MASS
+from torchheq.functional.masks import finish, frame_mask, min_mass, min_variance
 from torchheq.functional.ranks import uses_kernels
 from torchheq.kernels import window_operators
 
@@ -47,10 +46,10 @@ def window_cdf(
 
 def _forward(features: Tensor, lengths: Tensor, weights: Tensor | None, window: Window) -> Tensor:
     if uses_kernels(features):
-        return window_operators.cdf(features, lengths, weights, *window, MIN_MASS)
+        return window_operators.cdf(features, lengths, weights, *window, min_mass())
     own = features[:, window.skip :]
     below, total = _masses(features, lengths, weights, window)
-    levels = torch.where(total <= MIN_MASS, 0.5, (below / total).clamp(max=1))
+    levels = torch.where(total <= min_mass(), 0.5, (below / total).clamp(max=1))
     return finish(levels, own, lengths - window.skip)
 
 
@@ -100,7 +99,7 @@ def _masses(
 def _to_weights(grad: Tensor, features: Tensor, lengths: Tensor, weights: Tensor, window: Window) -> Tensor:
     own = features[:, window.skip :]
     below, total = _masses(features, lengths, weights, window)
-    counted = frame_mask(lengths - window.skip, own.shape[1])[..., None] & ~own.isnan() & (total > MIN_MASS)
+    counted = frame_mask(lengths - window.skip, own.shape[1])[..., None] & ~own.isnan() & (total > min_mass())
     scaled, levels = (torch.where(counted, item / total, 0)[:, :, None] for item in (grad, below))
     sums = torch.zeros_like(weights.flatten())
     for rows, values, present, _ in _neighbours(features, lengths, None, window):
@@ -133,7 +132,7 @@ def _to_features(
     count = count.clamp(min=1)
     mean = mean / count
     variance = squares / count - mean.square()
-    live = live & (variance > MIN_VARIANCE) & (total > MIN_MASS)
+    live = live & (variance > min_variance()) & (total > min_mass())
     sharpness = torch.where(live, variance.rsqrt() / temperature, 0)
     scale = torch.where(live, 0.5 * sharpness * grad / total, 0)
 
@@ -181,7 +180,7 @@ class _WindowCDF(torch.autograd.Function):
             to_features = torch.zeros_like(arguments[1])
         elif ctx.kernels:
             to_features = window_operators.cdf_backward(
-                *arguments, *window, MIN_MASS, ctx.temperature, MIN_VARIANCE
+                *arguments, *window, min_mass(), ctx.temperature, min_variance()
             )
         else:
             to_features = _to_features(*arguments, window, ctx.temperature)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.curves import combine, midpoints, normal_quantile
+from torchheq.functional.masks import is_surely_finite
 from torchheq.functional.ranks import apply_curve, fill_missing
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.base import FeatureLayer, State
@@ -33,6 +34,8 @@ class ReferenceHEQ(FeatureLayer):
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         levels, following = self.cdf._stream(features, lengths, state)
+        if is_surely_finite(levels) and min(lengths.tolist(), default=0) == levels.shape[1]:
+            return self._curve(levels), following  # On a small chunk, masks would cost more than the ranks.
         return apply_curve(self._curve, levels, lengths), following
 
     def _fit(self, data: TrainingData) -> None:
