@@ -4,15 +4,46 @@ Levels have shape ``(..., feature)``, or ``(..., 1)`` when all features share th
 """
 
 import math
+from statistics import NormalDist
 
+import numpy as np
 import torch
+from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 
 def normal_quantile(levels: Tensor) -> Tensor:
     """The inverse CDF of the standard normal, kept finite at 0 and 1."""
     limit = 1 - torch.finfo(levels.dtype).eps
-    return (2 * levels - 1).clamp(-limit, limit).erfinv() * math.sqrt(2)
+    x = (2 * levels - 1).clamp(-limit, limit)
+    if not torch.compiler.is_exporting():
+        return x.erfinv() * math.sqrt(2)
+    # ONNX has no erfinv. This form is good to 1e-6 and keeps the digits of 1 - x in the tails.
+    t = (3 - ((1 - x) * (1 + x)).log()).log() * _SCALE + _OFFSET
+    ratio = _QUANTILE_RATIO[-1]
+    for coefficient in _QUANTILE_RATIO[-2::-1]:
+        ratio = ratio * t + coefficient
+    return ratio * x
+
+
+def _fit_quantile_ratio() -> tuple[list[float], float, float]:
+    """Fit quantile / x by a polynomial in log(3 - log(1 - x^2)), as far into the tails as float64 reaches.
+
+    Returns:
+        The coefficients, and the offset and scale that bring the argument to [-1, 1].
+    """
+
+    def ratio(argument: np.ndarray) -> np.ndarray:
+        complement = np.exp(3 - np.exp(argument))
+        x = np.sqrt(1 - complement)
+        return -np.vectorize(NormalDist().inv_cdf)(complement / (2 + 2 * x)) / x
+
+    series = Chebyshev.interpolate(ratio, 16, np.log([3, 39]))
+    offset, scale = series.mapparms()
+    return series.convert(series.domain, Polynomial).coef.tolist(), float(offset), float(scale)
+
+
+_QUANTILE_RATIO, _OFFSET, _SCALE = _fit_quantile_ratio()
 
 
 def midpoints(count: int) -> Tensor:
@@ -76,11 +107,23 @@ def read_table(levels: Tensor, table: Tensor, *, steps: bool = False) -> Tensor:
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """Like ``numpy.interp`` for each feature, with sorted ``knots`` and ``values`` of ``(feature, knot)``."""
     knots, values = knots.to(x), values.to(x)
-    width, count = knots.shape
+    width = knots.shape[0]
     points = x.expand(*x.shape[:-1], width).reshape(-1, width).T.contiguous()
-    lower = (torch.searchsorted(knots.contiguous(), points.detach()) - 1).clamp(0, count - 2)
+    lower = _find_interval(knots, points.detach())
     start, stop = knots.gather(1, lower), knots.gather(1, lower + 1)
     share = ((points - start) / torch.where(stop > start, stop - start, 1)).clamp(0, 1)
     share = torch.where(points > stop, 1, share)
     result = torch.lerp(values.gather(1, lower), values.gather(1, lower + 1), share)
     return result.T.reshape(*x.shape[:-1], width)
+
+
+def _find_interval(knots: Tensor, points: Tensor) -> Tensor:
+    """The index of the last knot below each point, kept within the intervals between the knots."""
+    last = knots.shape[1] - 2
+    if not torch.compiler.is_exporting():
+        return (torch.searchsorted(knots.contiguous(), points) - 1).clamp(0, last)
+    lower = torch.zeros_like(points, dtype=torch.int64)  # ONNX has no searchsorted, so bisect.
+    for bit in reversed(range(int(last).bit_length())):
+        trial = (lower + 2**bit).clamp(max=last)
+        lower = torch.where(knots.gather(1, trial) < points, trial, lower)
+    return lower

@@ -14,8 +14,21 @@ from torch import Tensor
 Lengths = Tensor | Sequence[int] | int | None
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
-# Below this variance a feature counts as constant: float32 could not hold the gradient of dividing by it.
-MIN_VARIANCE = 1e-24
+
+
+# These two are functions because torch.compile(dynamic=True) turns a global float into an input of the
+# graph, and then fails if an autograd.Function reads it.
+def min_variance() -> float:
+    """Below this a feature counts as constant: float32 could not hold the gradient of dividing by it."""
+    return 1e-24
+
+
+def min_mass() -> float:
+    """With no more total weight than this, every frame is at the median."""
+    return 1e-30
+
+
+MIN_VARIANCE = min_variance()
 
 
 def is_readable(tensor: Tensor) -> bool:

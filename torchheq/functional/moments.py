@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchheq.functional.masks import MIN_VARIANCE, sanitize
+from torchheq.functional.masks import min_variance, sanitize
 
 
 def center(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,7 +25,7 @@ def center(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
 def inverse_deviation(deviations: Tensor, weights: Tensor) -> Tensor:
     """Return 1 / the population standard deviation, or 0 for a constant, from :func:`center`'s results."""
     variance = (deviations * weights * deviations).sum(1, keepdim=True)
-    return torch.where(variance > MIN_VARIANCE, variance.clamp(min=MIN_VARIANCE).rsqrt(), 0)
+    return torch.where(variance > min_variance(), variance.clamp(min=min_variance()).rsqrt(), 0)
 
 
 def standardize(features: Tensor, lengths: Tensor) -> Tensor:

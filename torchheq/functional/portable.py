@@ -19,10 +19,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchheq.functional.masks import finish, frame_mask
+from torchheq.functional.masks import finish, frame_mask, min_mass
 from torchheq.functional.moments import center, inverse_deviation
 
-MIN_MASS = 1e-30  # With no more total weight than this, every frame is at the median.
+MIN_MASS = min_mass()
+_FAR = 80  # Nothing reaches across a gap of this many h.
+_BLOCK = 256  # Frames that a traced scan takes together.
 
 
 def cdf(
@@ -31,16 +33,17 @@ def cdf(
     """Return the CDF values, exact if ``temperature`` is None, and each value's group."""
     values, _, mass = _prepare(features, lengths, weights)
     ordered, order = values.sort(-1)
-    rises = pad((ordered[..., 1:] != ordered[..., :-1]).long(), (1, 0))
+    # Here and below, no tensor has length time - 1: a tracer would need to know whether that is 1.
+    rises = ordered != torch.cat([ordered[..., :1], ordered], -1)[..., :-1]
     group = torch.zeros_like(order).scatter(-1, order, rises.cumsum(-1))
     pooled = _pool(mass, group)
     below = pooled.cumsum(-1) - 0.5 * pooled
     if temperature is not None:
         sharpness = _sharpness(inverse_deviation(*center(features, lengths)).mT, temperature)
-        left, right = _decayed_sums(pooled, _decays(values, group, sharpness))
+        left, right = _decayed_sums(pooled, _gaps(values, group, sharpness))
         below = below + 0.5 * (right - left)
     total = pooled.sum(-1, keepdim=True)
-    levels = torch.where(total <= MIN_MASS, 0.5, (below / total).clamp(0, 1))
+    levels = torch.where(total <= min_mass(), 0.5, (below / total).clamp(0, 1))
     return finish(levels.gather(-1, group).mT, features, lengths).contiguous(), group
 
 
@@ -58,19 +61,23 @@ def cdf_backward(
     scale = inverse_deviation(deviations, shares).mT
     sharpness = _sharpness(scale, temperature)
     total = mass.sum(-1, keepdim=True)
-    scaled = torch.where(present & (total > MIN_MASS), grad.mT / total, 0)
+    scaled = torch.where(present & (total > min_mass()), grad.mT / total, 0)
 
     pooled = torch.stack([_pool(mass, group), _pool(scaled, group)])
-    left, right = _decayed_sums(pooled, _decays(values, group, sharpness))
+    gaps = _gaps(values, group, sharpness)
+    left, right = _decayed_sums(pooled, gaps)
     index = group.expand(2, -1, -1, -1)
     below = (pooled.cumsum(-1) + 0.5 * (right - left - pooled)).gather(-1, index)
-    expected = (scaled * below[0]).sum(-1, keepdim=True) / total.clamp(min=MIN_MASS)
+    expected = (scaled * below[0]).sum(-1, keepdim=True) / total.clamp(min=min_mass())
     to_weights = torch.where(present, scaled.sum(-1, keepdim=True) - expected - below[1], 0).sum(1)
 
     # A frame's pull on itself cancels; leaving it out keeps the rounding error out too.
     near = (left + right).gather(-1, index) + (pooled.gather(-1, index) - torch.stack([mass, scaled]))
     slope = torch.where(values.isfinite(), 0.5 * sharpness * (scaled * near[0] - mass * near[1]), 0)
-    stretch = (slope * deviations.mT).sum(-1, keepdim=True)
+    # This is the sum of slope * value, whose terms cancel badly at low temperatures, taken gap by gap.
+    beyond = right + pooled
+    crossing = left[0] * beyond[1] - left[1] * beyond[0]
+    stretch = 0.5 * (crossing * gaps[..., :-1].clamp(max=_FAR)).sum(-1, keepdim=True)
     to_features = slope - stretch * scale * (shares.mT * deviations.mT * scale)
     return to_features.mT, to_weights, -stretch.sum((0, 2))
 
@@ -91,15 +98,20 @@ def _sharpness(inverse_spread: Tensor, temperature: Tensor) -> Tensor:
     return torch.where(temperature[:, None] > 0, inverse_spread / temperature[:, None], 0)
 
 
-def _decays(values: Tensor, group: Tensor, sharpness: Tensor) -> Tensor:
-    """Return exp(-gap / h) between neighbouring groups, with a 0 before the first and after the last."""
+def _gaps(values: Tensor, group: Tensor, sharpness: Tensor) -> Tensor:
+    """Return gap / h before each group and after the last; infinite at the ends and where ranks are exact."""
     distinct = torch.full_like(values, torch.inf).scatter(-1, group, values)
-    exponents = (distinct[..., :-1] - distinct[..., 1:]) * sharpness
-    return pad(torch.where((sharpness > 0) & (exponents > -80), exponents.exp(), 0), (1, 1))
+    gaps = (pad(distinct, (0, 1), value=torch.inf) - pad(distinct, (1, 0), value=-torch.inf)) * sharpness
+    return torch.where((sharpness > 0) & (gaps < _FAR), gaps, torch.inf)
 
 
-def _decayed_sums(mass: Tensor, decays: Tensor) -> tuple[Tensor, Tensor]:
+def _decayed_sums(mass: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor]:
     """Return the decayed sums of the mass strictly to the left and strictly to the right."""
+    decays = (-gaps).exp()
+    if torch.compiler.is_compiling():  # One scan for both directions halves the graph.
+        decay = torch.stack([decays[..., :-1].expand_as(mass), decays[..., 1:].flip(-1).expand_as(mass)])
+        left, right = _scan_blocks(torch.stack([mass, mass.flip(-1)]), decay)
+        return left, right.flip(-1)
     return _scan(mass, decays[..., :-1]), _scan(mass.flip(-1), decays[..., 1:].flip(-1)).flip(-1)
 
 
@@ -115,3 +127,25 @@ def _scan(mass: Tensor, decay: Tensor) -> Tensor:
         decay = decay * decay.roll(reach, -1)
         reach *= 2
     return sums
+
+
+def _scan_blocks(mass: Tensor, decay: Tensor) -> Tensor:
+    """:func:`_scan` in a fixed number of steps, so that one traced graph serves every length.
+
+    Each block is scanned alone. Then it takes what every earlier block hands on, decayed over those between.
+    """
+    time = mass.shape[-1]
+    count = time // _BLOCK + 2  # Never 1, which a tracer would treat as a case of its own.
+    # Frames past the end repeat the last, and only reach each other.
+    index = torch.arange(count * _BLOCK, device=mass.device).clamp(max=time - 1)
+    mass, decay = (x.index_select(-1, index).unfold(-1, _BLOCK, _BLOCK) for x in (mass, decay))
+    local = _scan(mass, pad(decay[..., 1:], (1, 0)))
+    log_decay = decay.log().cumsum(-1)
+
+    blocks = torch.arange(count, device=mass.device)
+    earlier = blocks[:, None] > blocks  # (receiver, giver)
+    crossed = pad(log_decay[..., -1], (1, 0))[..., :-1, None]
+    between = torch.where(blocks[:, None] > blocks + 1, crossed, 0).cumsum(-2).exp()
+    received = torch.where(earlier, between * (local + mass)[..., None, :, -1], 0).sum(-1, keepdim=True)
+    sums = local + received * log_decay.exp()
+    return sums.flatten(-2).index_select(-1, torch.arange(time, device=mass.device))

@@ -11,7 +11,6 @@ from torch.autograd.function import once_differentiable
 
 from torchheq.functional import portable
 from torchheq.functional.masks import (
-    MIN_VARIANCE,
     Lengths,
     as_batch,
     finish,
@@ -20,6 +19,8 @@ from torchheq.functional.masks import (
     is_readable,
     is_surely_finite,
     like_input,
+    min_mass,
+    min_variance,
 )
 from torchheq.kernels import operators
 
@@ -194,9 +195,7 @@ def _forward(
     features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: Tensor | None, keep_order: bool
 ) -> tuple[Tensor, Tensor]:
     if uses_kernels(features):
-        return operators.cdf(
-            features, lengths, weights, temperature, keep_order, MIN_VARIANCE, portable.MIN_MASS
-        )
+        return operators.cdf(features, lengths, weights, temperature, keep_order, min_variance(), min_mass())
     return portable.cdf(features, lengths, weights, temperature)
 
 
@@ -221,7 +220,7 @@ class _CDF(torch.autograd.Function):
         def gradients(softness: Tensor, with_weights: bool) -> tuple[Tensor, Tensor, Tensor]:
             arguments = grad, features, lengths, weights, softness, order
             if ctx.kernels:
-                return operators.cdf_backward(*arguments, with_weights, MIN_VARIANCE, portable.MIN_MASS)
+                return operators.cdf_backward(*arguments, with_weights, min_variance(), min_mass())
             return portable.cdf_backward(*arguments)
 
         to_features, to_weights, to_log_temperature = gradients(

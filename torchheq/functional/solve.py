@@ -30,6 +30,18 @@ def solve_ridge(gram: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tenso
     scale = gram.diagonal(dim1=-2, dim2=-1).amax(-1)[..., None, None]
     ridge = ridge + 8 * precision.eps * scale + precision.tiny**0.5
     matrix = gram + ridge * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    if torch.compiler.is_exporting():
+        return _eliminate(matrix, rhs)
     if gram.device.type == "cpu":
         return torch.linalg.solve(matrix, rhs)
     return torch.linalg.solve_ex(matrix, rhs).result  # The same, less the check that waits for the device.
+
+
+def _eliminate(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """Gauss-Jordan elimination, since ONNX has no solver. A positive definite matrix needs no pivoting."""
+    system = torch.cat([matrix, rhs], -1)
+    for _ in range(matrix.shape[-1]):
+        # Each step drops the first column and moves the first row to the end, so the rows finish in order.
+        row = system[..., :1, 1:] / system[..., :1, :1]
+        system = torch.cat([system[..., 1:, 1:] - system[..., 1:, :1] * row, row], -2)
+    return system
