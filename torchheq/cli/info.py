@@ -53,7 +53,7 @@ def _describe_model(path: str) -> dict[str, str]:
         "Format": f"version {model.version}",
         "Features": str(getattr(model.layer, "num_features", None) or "any number"),
         "Fitted": "yes" if getattr(model.layer, "is_fitted", True) else "no",
-        "Enhancer": str(getattr(model, "enhancer", None) or ""),
+        "Enhancer": str(model.enhancer or ""),
         "Front end": str(model.extractor or "none: it takes features"),
         "Layer": str(model.layer),
     }

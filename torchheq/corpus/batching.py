@@ -64,7 +64,7 @@ class Equalizer:
             options = replace(
                 options,
                 extractor=model.extractor or options.extractor,
-                enhancer=options.enhancer or getattr(model, "enhancer", None),
+                enhancer=options.enhancer or model.enhancer,
                 prefer=options.prefer or ("audio" if model.extractor or options.extractor else "features"),
             )
         needed = getattr(layer, "num_features", None)

@@ -3,7 +3,8 @@
 import io
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import IO, Any
@@ -11,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from torchheq._model_file import save
-from torchheq.corpus.batching import check_layer, join
+from torchheq.corpus.batching import check_layer, flatten, join
 from torchheq.corpus.guards import Guard, check_folder_is_writable
 from torchheq.corpus.kaldi_tables import look_up
 from torchheq.corpus.labels import Labels
@@ -66,9 +67,9 @@ def fit(
     settings = Options(**options)
     data = Source(source, settings, getattr(layer, "num_features", None))
     fitted = check_layer(build(layer, data.num_features)).to(data.device)
-    for name, value in ("labels", labels), ("clean", clean):
-        if value is not None and name not in fitted._fit_keywords:
-            raise ValueError(f"this method has no use for --{name}. Leave it out.")
+    _check_keywords(
+        fitted, {name for name, value in [("labels", labels), ("clean", clean)] if value is not None}
+    )
     as_manners = any(type(part).__name__ == "AttributeHEQ" for part in fitted.modules())
     classes = None if labels is None else Labels(labels, as_manners=as_manners, frame_shift=frame_shift)
     examples = _Examples(data, classes, clean)
@@ -92,10 +93,23 @@ def fit(
                 fitted,
                 model,
                 extractor=data.extractor,
-                **({"enhancer": data.enhancer} if data.enhancer else {}),
+                enhancer=data.enhancer,
             )
         team.gather()
     return summary
+
+
+def _check_keywords(layer: FeatureLayer, given: set[str]) -> None:
+    """Refuse labels or twins that are useless or missing, before the corpus is read."""
+    for name in given - layer._fit_keywords:
+        raise ValueError(f"this method has no use for --{name}. Leave it out.")
+    for step in flatten(layer):
+        for name in step._fit_keywords - given:
+            try:  # a layer that insists on the keyword says so before it looks for data
+                with suppress(ValueError):
+                    deepcopy(step).fit([], distributed=False)
+            except TypeError:
+                raise ValueError(f"{type(step).__name__} needs --{name} (in Python, {name}=)") from None
 
 
 class _Examples(ExitStack):

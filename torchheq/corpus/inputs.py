@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -96,7 +97,7 @@ class Corpus:
         return replace(self._load(entry), text=self._text_of(entry))
 
     def _text_of(self, entry: Entry) -> str | None:
-        return self._texts[entry.key][1] if entry.key in self._texts else manifests.text_of(entry)
+        return self._texts[entry.key][1] if entry.key in self._texts else entry.text
 
     def _index(self, prefer: Kind | None, exclude: str | None) -> Iterable[Entry]:
         name, locator = self._name, self._locator
@@ -282,7 +283,8 @@ def _index_htk_list(path: str, locator: Locator) -> list[Entry]:
     entries, names = [], []
     for where, line in lists.read_lines(path):
         alias, name, bounds = _parse_htk_line(line, folder, locator)
-        names.append(os.path.splitext((alias or name).replace("\\", "/"))[0].split("/"))
+        spelling = unicodedata.normalize("NFC", alias or name).replace("\\", "/")
+        names.append(os.path.splitext(spelling)[0].split("/"))
         entry = locator.file(names[-1][-1], where, locator.find_file(name, folder))
         entries.append(crop(entry, *bounds) if bounds else entry)
     if len({entry.key for entry in entries}) < len({tuple(name) for name in names}):

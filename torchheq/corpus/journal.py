@@ -214,7 +214,7 @@ class Journal(ExitStack):
         *offsets, size = accumulate((record.size for _, record in written), initial=0)
         part = os.path.relpath(source, self.root)
         in_place = all((r.file, r.offset) == (part, at) for (_, r), at in zip(written, offsets, strict=True))
-        if self.output.is_zip or not in_place or (file_state(source) or [None])[0] != size:
+        if self.output.is_zip or not in_place or not size or os.path.getsize(source) != size:
             with open(source := _staged(archive), "wb") as file, ExitStack() as stack:
                 names = {record.file for _, record in written}
                 parts = {name: stack.enter_context(open(self.root / name, "rb")) for name in names}

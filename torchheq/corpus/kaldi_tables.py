@@ -2,12 +2,13 @@
 
 import os
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torchheq.corpus.formats import kaldi
 from torchheq.corpus.lists import parse_seconds, read_lines, read_table, split_columns, split_key
@@ -102,7 +103,7 @@ def _index_segments(segments: str, script: str, locator: Locator) -> Iterator[En
     for where, line in read_lines(segments):
         key, recording, *words = split_columns(where, line, "utterance recording start end [channel]")
         start, end = (parse_seconds(where, word) for word in words[:2])
-        segment: dict[str, object] = {"start": start, "end": None if end == -1 else end}
+        segment: dict[str, Any] = {"start": start, "end": None if end == -1 else end}
         if len(words) == 3:
             if not re.fullmatch("[0-9]{1,4}", words[2]):
                 raise CorpusError(f"{where}: the channel must be a number from 0, not {quote(words[2])}")
@@ -112,7 +113,8 @@ def _index_segments(segments: str, script: str, locator: Locator) -> Iterator[En
         elif start < 0 or (end <= start and end != -1):
             yield bad_entry(key, where, f"a segment cannot run from {start} s to {end} s")
         else:
-            entry = locator.script_line(key, *recordings[recording], os.path.dirname(script), **segment)
+            line, location = recordings[recording]
+            entry = locator.script_line(key, line, location, os.path.dirname(script), **segment)
             yield replace(entry, where=where)
 
 
@@ -124,7 +126,7 @@ def read_speakers(path: FilePath) -> dict[str, str]:
 
 def look_up(table: Mapping[str, T], key: str) -> T | None:
     """Find a key in a side table, which may know a file of a folder by its name alone."""
-    for spelling in key, key.replace(" ", "_"):
+    for spelling in key, unicodedata.normalize("NFC", key).replace(" ", "_"):
         for name in spelling, spelling.rpartition("/")[2]:
             with suppress(KeyError):
                 return table[name]

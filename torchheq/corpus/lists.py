@@ -9,7 +9,8 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterator
-from typing import IO
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
 
 from torchheq.corpus.utterance import MAX_LINE_LENGTH, CorpusError, FilePath, quote
 
@@ -38,26 +39,38 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
+@contextmanager
+def _as_text(file: IO[bytes]) -> Iterator[IO[str]]:
+    """Unzip and decode a file by its first bytes, and leave it open."""
+    with ExitStack() as stack:
+        buffered: Any = io.BufferedReader(file)  # type: ignore[type-var, arg-type]
+        stack.callback(buffered.detach)
+        if buffered.peek(2).startswith(b"\x1f\x8b"):
+            buffered = stack.enter_context(gzip.GzipFile(fileobj=buffered))
+        text = io.TextIOWrapper(buffered, detect_encoding(buffered.peek(64)), errors="surrogateescape")
+        stack.callback(text.detach)
+        yield text
+
+
 def decode_lines(file: IO[bytes], name: str) -> Iterator[tuple[str, str]]:
     """Yield ``("name:number", line)`` for each line that is not blank, stripped at both ends."""
-    buffered: io.BufferedReader | gzip.GzipFile = io.BufferedReader(file)  # type: ignore[type-var, assignment]
     number = 0
     try:
-        if buffered.peek(2).startswith(b"\x1f\x8b"):
-            buffered = gzip.GzipFile(fileobj=buffered)
-        text = io.TextIOWrapper(buffered, detect_encoding(buffered.peek(64)), errors="surrogateescape")
-        while line := text.readline(MAX_LINE_LENGTH + 1):
-            number += 1
-            where = f"{name}:{number}"
-            if len(line) > MAX_LINE_LENGTH:
-                raise CorpusError(f"{where}: the line is over the limit of {MAX_LINE_LENGTH:,} characters")
-            if _NOT_TEXT.search(line):
-                raise CorpusError(
-                    f"{where}: {quote(line.strip())} is not UTF-8 or UTF-16 text. "
-                    "If this is a list, save it as UTF-8."
-                )
-            if line := line.strip(_INVISIBLE):
-                yield where, line
+        with _as_text(file) as text:
+            while line := text.readline(MAX_LINE_LENGTH + 1):
+                number += 1
+                where = f"{name}:{number}"
+                if len(line) > MAX_LINE_LENGTH:
+                    raise CorpusError(
+                        f"{where}: the line is over the limit of {MAX_LINE_LENGTH:,} characters"
+                    )
+                if _NOT_TEXT.search(line):
+                    raise CorpusError(
+                        f"{where}: {quote(line.strip())} is not UTF-8 or UTF-16 text. "
+                        "If this is a list, save it as UTF-8."
+                    )
+                if line := line.strip(_INVISIBLE):
+                    yield where, line
     except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise CorpusError(f"{name}: the file is damaged after line {number}: {error}") from None
 

@@ -5,7 +5,7 @@ import os
 import re
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import IO
+from typing import IO, Any
 
 from torchheq.corpus.formats import arrays, audio, htk, kaldi
 from torchheq.corpus.lists import find_file, unquote
@@ -31,12 +31,12 @@ class Locator:
         self.find_file = lru_cache(maxsize=1024)(find_file)
         self._output_of = lru_cache(maxsize=1)(_output_of)
 
-    def file(self, key: str, where: str, path: str, offset: int | None = None, **segment: object) -> Entry:
+    def file(self, key: str, where: str, path: str, offset: int | None = None, **segment: Any) -> Entry:
         """The entry for a file, or for the object at an offset in a Kaldi archive."""
         load = partial(_load_file, path, offset, **{"channel": self.channel, **segment})
         return Entry(key, where, load, path, f"{offset} {segment or ''}")
 
-    def command(self, key: str, where: str, command: str, **segment: object) -> Entry:
+    def command(self, key: str, where: str, command: str, **segment: Any) -> Entry:
         """The entry for the output of a shell command."""
         self.check_allowed(key, where, command)
         options = {"channel": self.channel, **segment}
@@ -55,7 +55,7 @@ class Locator:
                 "Pass --allow-commands (in Python, allow_commands=True) if you trust this file."
             )
 
-    def script_line(self, key: str, where: str, text: str, folder: str, **segment: object) -> Entry:
+    def script_line(self, key: str, where: str, text: str, folder: str, **segment: Any) -> Entry:
         """The entry for the second column of a Kaldi script, such as ``feats.ark:12[0:99]``."""
         if not text:
             raise CorpusError(f"{where}: expected 'key file', but found only {quote(key)}")
@@ -106,7 +106,7 @@ def _output_of(command: str) -> bytes:
     return bytes(output)
 
 
-def _load_file(path: str, offset: int | None, **segment: object) -> Utterance:
+def _load_file(path: str, offset: int | None, **segment: Any) -> Utterance:
     if os.path.exists(path) and not os.path.isfile(path):
         raise CorpusError(f"{path} is not a regular file")
     with open(path, "rb") as file:
@@ -115,10 +115,10 @@ def _load_file(path: str, offset: int | None, **segment: object) -> Utterance:
         if offset >= os.fstat(file.fileno()).st_size:
             raise CorpusError(f"{path} is cut short: it ends before byte {offset:,}")
         file.seek(offset)
-        return kaldi.read_object(file, **segment)  # type: ignore[arg-type]
+        return kaldi.read_object(file, **segment)
 
 
-def _load(file: IO[bytes], path: str, **segment: object) -> Utterance:
+def _load(file: IO[bytes], path: str, **segment: Any) -> Utterance:
     """Load a whole file by what it holds. Its name only decides which complaint a bad one gets."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
@@ -132,4 +132,4 @@ def _load(file: IO[bytes], path: str, **segment: object) -> Utterance:
         return htk.read_htk(file)
     if head.startswith(kaldi.BINARY) or head.lstrip().startswith(b"["):
         return kaldi.read_object(file)
-    return audio.read_audio(path or file, **segment)  # type: ignore[arg-type]
+    return audio.read_audio(path or file, **segment)

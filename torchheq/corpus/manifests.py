@@ -46,12 +46,13 @@ def index_manifest(path: str, prefer: str | None, locator: Locator) -> Iterator[
     for where, item in _items(path):
         try:
             entry = reader.entry(where, item)
+            texts = [str(part["text"]) for part in _supervisions(item, 0.0) if part.get("text")]
         except CorpusError:
             raise
         except _MALFORMED as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise CorpusError(f"{where}: this is not a lhotse cut, recording or features: {cause}") from None
-        entry.manifest = json.dumps(item)
+        entry.manifest, entry.text = json.dumps(item), " ".join(texts) or None
         yield entry
 
 
@@ -112,7 +113,7 @@ class _Reader:
         is_plain = source["type"] in ("file", "command") and not (others or recording.get("transforms"))
         if not is_plain or len(wanted) not in (1, len(source["channels"])):
             return self._through_lhotse(key, where, item, use_features=False)
-        segment: dict[str, object] = {}
+        segment: dict[str, Any] = {}
         if item is not recording:
             start = _seconds(item["start"])
             segment = {"start": start, "end": start + _seconds(item["duration"])}
@@ -234,12 +235,6 @@ def _load_with_lhotse(text: str, use_features: bool, channel: int | None) -> Utt
     return Utterance(values.astype(np.float32), frame_shift=item.frame_shift)
 
 
-def text_of(entry: Entry) -> str | None:
-    """The transcript in an entry's line, if it has one."""
-    parts = _supervisions(json.loads(entry.manifest), 0.0) if entry.manifest else ()
-    return " ".join(str(part["text"]) for part in parts if part.get("text")) or None
-
-
 def describe(entry: Entry, stored: Item, text: str | None) -> Item:
     """The line for an entry whose new features are ``stored``. What its old line said is kept."""
     old = json.loads(entry.manifest) if entry.manifest else {}
@@ -261,7 +256,7 @@ def describe(entry: Entry, stored: Item, text: str | None) -> Item:
             {"id": entry.key, "recording_id": entry.key, "start": 0.0, "duration": duration, "channel": 0}
             | {name: value for name, value in known.items() if value is not None}
         ]
-    rate = cut.get("recording", cut.get("features", stored))["sampling_rate"]
+    rate = (cut.get("recording") or cut.get("features") or stored)["sampling_rate"]
     # lhotse derives the number of frames from the duration. Unpadded frames are fewer, so the cut shrinks.
     if _count_frames(cut.get("duration", 0), stored["frame_shift"], rate) != stored["num_frames"]:
         if "duration" in cut:

@@ -13,7 +13,7 @@ from torchheq.corpus import manifests
 from torchheq.corpus.formats import arrays, htk, kaldi
 from torchheq.corpus.inputs import Corpus
 from torchheq.corpus.kaldi_tables import parse_specifier
-from torchheq.corpus.lists import read_table, split_key
+from torchheq.corpus.lists import find_file, read_table, split_key, unquote
 from torchheq.corpus.streams import is_stream
 from torchheq.corpus.utterance import CorpusError, Entry, Utterance
 
@@ -254,6 +254,12 @@ def _plan_data_directory(
         for table in ("text", "segments", "wav.scp", "utt2dur", "spk2gender", "reco2file_and_channel")
         if source and os.path.exists(os.path.join(source, table))
     }
+    for key, location in tables.get("wav.scp", {}).items():
+        # A path that was found from the old directory would not be found from the new one.
+        if not os.path.exists(location) and os.path.exists(
+            found := find_file(unquote(location), str(source))
+        ):
+            tables["wav.scp"][key] = os.path.abspath(found)
     writers |= {table: partial(_copy_table, tables, table) for table in tables}
     writers["feats.scp"] = partial(_write_script, archive)
     lists = {path / table: partial(in_order, write) for table, write in writers.items()}

@@ -25,12 +25,13 @@ th, td { text-align: left; vertical-align: top; padding: .25rem .5rem; border-bo
 td { overflow-wrap: anywhere; font-variant-numeric: tabular-nums; }
 pre { margin: 0; white-space: pre-wrap; }
 .plots { table-layout: fixed; }
-.plots th:first-child { width: 3.5rem; }
+.plots th:first-child { width: 4.5rem; }
 .plots thead th { position: sticky; top: 0; background: Canvas; }
 svg { width: 100%; display: block; }
 svg text { font-size: 10px; fill: currentColor; opacity: .75; }
 .before { fill: var(--before); } .after { fill: var(--after); }
 .line { fill: none; stroke: currentColor; stroke-width: 1.3; }
+.class { fill: none; stroke: var(--after); }
 .axis { stroke: var(--faint); }
 """
 
@@ -59,6 +60,7 @@ class Findings:
     input_reference: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     input_meaning: str = ""
     output_reference: np.ndarray | None = None
+    class_curves: list[np.ndarray] = field(default_factory=list)
     outliers: list[Outlier] = field(default_factory=list)
 
 
@@ -129,7 +131,9 @@ def _plots(findings: Findings) -> str:
         cells = (
             _histogram(column(findings.before, feature), column(findings.input_reference, feature), "before"),
             _histogram(column(findings.after, feature), reference, "after"),
-            "" if reference is None else _curve(reference),
+            ""
+            if reference is None
+            else _curves(np.stack([reference, *(c[:, feature] for c in findings.class_curves)])),
         )
         rows.append(f"<tr><th>{feature}<td>" + "<td>".join(cells))
     has_curves = findings.output_reference is not None
@@ -142,6 +146,7 @@ def _plots(findings: Findings) -> str:
             if has_curves
             else "This model has no single reference curve for its output."
         )
+        + (" The blue curves are those of the classes." if findings.class_curves else "")
         + (f" The first {_MAX_FEATURES} of {width} features are shown." if width > _MAX_FEATURES else "")
         + f'</p><table class="plots"><thead><tr><th>Feature<th>Before<th>After<th>{"Curve" * has_curves}<tbody>'
         + "\n".join(rows)
@@ -189,9 +194,13 @@ def _histogram(values: np.ndarray | None, reference: np.ndarray | None, style: s
     return _figure(f"Histogram {style}", shapes, f"{low:.3g}", f"{high:.3g}")
 
 
-def _curve(reference: np.ndarray) -> str:
-    low, high = reference.min(), reference.max()
-    shown = np.r_[0:10, 10:990:10, 990:1000]  # closer together in the tails, where it is steep
-    heights = (reference[shown] - low) / (high - low or 1)
-    line = f'<polyline class="line" points="{_points(CURVE_LEVELS[shown], heights)}"/>'
-    return _figure("Reference curve", line, f"0 \u2192 {reference[0]:.3g}", f"1 \u2192 {reference[-1]:.3g}")
+def _curves(curves: np.ndarray) -> str:
+    """Draw a feature's reference, which is the first row, over the curves of any classes."""
+    shown = np.r_[0:10, 10:990:20, 990:1000]  # closer together in the tails, where they are steep
+    heights = (curves[:, shown] - curves.min()) / (np.ptp(curves) or 1)
+    lines = [
+        f'<polyline class="{"class" if row else "line"}" points="{_points(CURVE_LEVELS[shown], ys)}"/>'
+        for row, ys in enumerate(heights)
+    ]
+    ends = f"0 \u2192 {curves[0, 0]:.3g}", f"1 \u2192 {curves[0, -1]:.3g}"
+    return _figure("Reference curve", "".join(reversed(lines)), *ends)

@@ -15,7 +15,9 @@ from torchheq.corpus.report_page import CURVE_LEVELS, Findings, Outlier, render
 from torchheq.corpus.source import Options, Source
 from torchheq.corpus.streams import read_array
 from torchheq.corpus.utterance import Entry, FilePath, Summary, Utterance, refuse_nan
+from torchheq.layers.attribute import AttributeHEQ
 from torchheq.layers.base import FeatureLayer
+from torchheq.layers.class_heq import ClassHEQ
 from torchheq.layers.deltas import Deltas
 from torchheq.layers.reference import ReferenceHEQ
 
@@ -116,6 +118,7 @@ class _Survey:
             if steps and (reference := _reference_of(steps[-1])):
                 width = reference.num_features or _size_after(steps, self.width)
                 findings.output_reference = _curve(reference, width)
+                findings.class_curves = _class_curves(getattr(steps[-1], "base", steps[-1]))
             findings.outliers = heapq.nlargest(_NUM_OUTLIERS, self._distances(findings))
         return findings
 
@@ -177,6 +180,17 @@ def _curve(reference: ReferenceHEQ, width: int) -> np.ndarray:
     levels = torch.tensor(CURVE_LEVELS, dtype=torch.float32, device=device)[:, None].repeat(1, width)
     with torch.no_grad():
         return reference._curve(levels).double().cpu().numpy()
+
+
+def _class_curves(layer: object) -> list[np.ndarray]:
+    """The curve of each class, if the layer has classes, in the form of :func:`_curve`."""
+    if isinstance(layer, AttributeHEQ):
+        basis = layer._basis(torch.tensor(CURVE_LEVELS)[None, :, None])[0, :, 0]
+        return list((basis @ layer.coefficients.detach().cpu().double().mT).numpy())
+    if isinstance(layer, ClassHEQ):
+        tables = torch.stack([layer.levels, layer.values], 2).cpu().numpy()
+        return [np.stack([np.interp(CURVE_LEVELS, *pair) for pair in table], 1) for table in tables]
+    return []
 
 
 def _input_reference(steps: list[FeatureLayer], sample: np.ndarray) -> tuple[np.ndarray, str]:

@@ -110,6 +110,12 @@ class Source:
         self.entries: Iterable[Entry] = self.corpus._stream or self.corpus._entries.values()
         self.is_pooled = options.per_speaker or options.utt2spk is not None
         self._speakers = None if options.utt2spk is None else read_speakers(options.utt2spk)
+        if (
+            options.per_speaker
+            and self._speakers is None
+            and not any(e.speaker for e in self.corpus._entries.values())
+        ):
+            raise CorpusError(f"{self.name} does not name its speakers. Pass them with --utt2spk.")
         self._identify = lru_cache(maxsize=64)(lambda path: f"{os.path.realpath(path)} {file_state(path)}")
         self.extractor: Any = None
         self.enhancer: Any = None

@@ -52,6 +52,7 @@ class Entry:
     path: str | None = None  # the file that holds its values
     part: str = ""  # with the file's size and time, this tells whether the values have changed
     speaker: str | None = None
+    text: str | None = None
     manifest: str | None = None  # its line of a lhotse manifest
     position: int = 0  # in the input
 

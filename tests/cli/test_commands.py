@@ -1,0 +1,185 @@
+"""The command line, from its arguments to its messages and exit status."""
+
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from click.testing import CliRunner
+
+import torchheq
+from tests.corpus.helpers import assert_equalized, matrices, read_all, write_ark, write_audio, write_folder
+from torchheq._model_file import read_model
+from torchheq.cli import main
+from torchheq.cli.methods import METHODS
+
+INPUTS = matrices(20, 13)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_folder(tmp_path / "in", INPUTS)
+
+    def invoke(command, status=0, **options):
+        result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False, **options)
+        assert result.exit_code == status, result.stderr
+        return result
+
+    return invoke
+
+
+def test_help_and_info_on_an_input_import_no_torch(run):
+    script = """if True:
+        import sys
+        from torchheq.cli import main
+        for name in [], *([name] for name in main.commands):
+            main([*name, "--help"], standalone_mode=False)
+        assert "numpy" not in sys.modules
+        main(["info", "in"], standalone_mode=False)
+        assert "torch" not in sys.modules
+    """
+    output = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert "spatio-temporal" in output
+    assert "Utterances: 20" in output
+
+
+@pytest.mark.parametrize("method", ["sigmoid", "adapted"])
+def test_an4(run, data, tmp_path, method):
+    run(f"fit --method {method} {data}/an4/wav/an4_clstk m.safetensors")
+    run(f"apply --model m.safetensors {data}/an4/wav/an4test_clstk out")
+    written = [np.load(path) for path in (tmp_path / "out").rglob("*.npy")]
+    assert len(written) == 130
+    assert all(values.shape[1] == 39 and np.isfinite(values).all() for values in written)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method(run, tmp_path, method):
+    (tmp_path / "labels").write_text(
+        "".join(f"{k}{' 0' * 5}{' 1' * (len(v) - 5)}\n" for k, v in INPUTS.items())
+    )
+    extra = {"hlda": "--labels labels", "stereo": "--clean in", "splice": "--clean in"}.get(method, "")
+    run(f"fit --method {method} {extra} in model")
+    run("apply --model model in out")
+    layer = torchheq.load("model")
+    assert type(layer).__name__ == METHODS[method]
+    with torch.no_grad():
+        np.testing.assert_allclose(np.load("out/utt03.npy"), layer(torch.tensor(INPUTS["utt03"])), atol=2e-3)
+    run("report --model model in page.html")
+    assert METHODS[method] in run("info model").stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "make"),
+    [
+        ("--method 'Sigmoid(7, slope=20)'", lambda: torchheq.SigmoidHEQ(13, 7, 20)),
+        (
+            "--method deltas,cmn --method 'table(cdf=soft-rank(0.5))'",
+            lambda: torchheq.Sequential(
+                torchheq.Deltas(), torchheq.CMN(), torchheq.TableHEQ(39, cdf=torchheq.SoftRank(0.5))
+            ),
+        ),
+        (
+            "--method 'adapted(attribute(num-classes=2), num_gaussians=2)'",
+            lambda: torchheq.MLAdaptedHEQ(torchheq.AttributeHEQ(13, num_classes=2), num_gaussians=2),
+        ),
+        (
+            "--method 'adapted(num_gaussians=2)' --window 9 --causal",
+            lambda: torchheq.MLAdaptedHEQ(
+                torchheq.SigmoidHEQ(13, cdf=torchheq.WindowRank(9, center=False)), 2
+            ),
+        ),
+    ],
+)
+def test_options_and_chains(run, arguments, make):
+    run(f"fit {arguments} in model")
+    assert repr(torchheq.load("model")) == repr(make())
+
+
+def test_front_end_options(run, tmp_path):
+    write_audio(tmp_path / "wav/a.wav", rate=16000)
+    front_end = "--features 'log-mel(num_mels=9, style=kaldi)' --enhancer 'mmse-lsa(aggression=0.5)'"
+    run(f"fit --method table {front_end} --sample-rate 8000 wav model")
+    model = read_model("model")
+    assert repr(model.extractor) == repr(torchheq.LogMel(8000, num_mels=9, style="kaldi"))
+    assert repr(model.enhancer) == repr(torchheq.MMSELSA(8000, aggression=0.5))
+    assert "1 at 16000 Hz" in run("info wav").stdout
+
+
+def test_methods_lists_the_options(run):
+    assert "  sigmoid(num_sigmoids=11, slope=30.0," in run("methods").stdout
+
+
+def test_a_filter_in_a_pipe(run, tmp_path):
+    content = write_ark(tmp_path / "in.ark", INPUTS).read_bytes()
+    for output in "ark:-", "ark,t:-":
+        result = run(f"apply --method gaussian --progress ark:- {output}", input=content)
+        (tmp_path / "out.ark").write_bytes(result.stdout_bytes)
+        assert_equalized(read_all(tmp_path / "out.ark"), INPUTS)
+        assert "20 utterances [" in result.stderr
+    run("apply --method gaussian scp:- one.npz", input="utt00 in.ark:6\n")
+    run("apply --method gaussian 'scp:echo utt00 in.ark:6 |' two.npz")
+    for name in "one.npz", "two.npz":
+        assert_equalized(read_all(name), {"utt00": INPUTS["utt00"]})
+
+
+def test_the_summary_and_the_status_tell_of_bad_utterances(run, tmp_path):
+    (tmp_path / "in/bad\x1b[2J.npy").write_text("junk")
+    for command in (
+        "apply --method cmn in o.ark",
+        "fit --method table in m",
+        "report --model m in p",
+        "info in",
+    ):
+        said = run(command, status=3).stderr
+        assert "it is not a .npy file" in said
+        assert said.endswith("Skipped 1 bad utterance: bad\\x1b[2J.\n")
+        assert "\x1b" not in said
+    assert "20 of them were done by an earlier run" in run("apply --method cmn in o.ark", status=3).stderr
+    assert run("apply --method cmn --strict in p.ark", status=1).stderr.startswith("Error: bad")
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("apply in out", 2, "Pass --model FILE"),
+        ("fit in m", 2, "Pass a --method"),
+        ("apply --model m --method cmn in out", 2, "goes without them"),
+        ("fit --method sigmod in m", 2, "Did you mean 'sigmoid'?"),
+        ("fit --method 'sigmoid(slop=2)' in m", 2, "Did you mean 'slope'?"),
+        ("fit --method 'sigmoid(slope=2' in m", 2, "closing bracket"),
+        ("fit --method 'sigmoid(slope=-2)' in m", 2, "slope must be"),
+        ("fit --method 'sigmoid(trainable=no)' in m", 2, "true or false"),
+        ("fit --method 'adapted(cmn)' in m", 2, "linear in its coefficients"),
+        ("apply --method cmn --window 9 in out", 2, "--window needs"),
+        ("apply --method gaussian --causal in out", 2, "--causal needs"),
+        ("apply --method cmn --shard 0/4 in out", 2, "K from 1 to N"),
+        ("apply --method sigmoid in out", 1, "must be fitted first"),
+        ("apply --method cmn --device abacus in out", 1, "'abacus' cannot be used"),
+        ("apply --method cmn --device cuda:99 in out", 1, "'cuda:99' cannot be used"),
+        ("apply --method cmn nowhere out", 1, "nowhere: there is no such file"),
+        ("apply --model nowhere in out", 1, "nowhere: No such file"),
+        ("apply --model in/utt00.npy in out", 1, "not a torchheq model"),
+        ("apply --model small in out", 1, "takes 2 features, but utt00 (in/utt00.npy) has 13"),
+        ("apply --method cmn --features mfcc in out", 1, "holds features"),
+        ("apply --method cmn --per-speaker in out", 1, "speaker"),
+        ("apply --method cmn in scp:out.scp", 1, "Write ark,scp:"),
+        ("apply --method cmn in ark,q:out", 1, "no option 'q'"),
+        ("apply --method cmn in out.npy", 1, "An output is a folder"),
+        ("apply --method cmn in small", 1, "is a file"),
+        ("apply --method cmn in small/out.ark", 1, "cannot be written"),
+        ("apply --method cmn --format htk in out.ark", 1, "--format is for folders"),
+        ("apply --method cmn --encoding compressed in out", 1, "no encoding 'compressed'"),
+        ("fit --method table --clean in in m", 1, "no use for --clean"),
+        ("fit --method stereo in m", 1, "--clean"),
+        ("fit --method hlda in m", 1, "--labels"),
+        ("fit --method table in in", 1, "input of this job"),
+        ("report --method cmn in small", 1, "already exists"),
+    ],
+)
+def test_mistakes_get_one_clear_line_and_leave_nothing(run, tmp_path, command, status, message):
+    torchheq.save(torchheq.TableHEQ(2).fit([torch.eye(2)]), "small")
+    assert message in run(command, status).stderr.splitlines()[-1]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "small"]

@@ -1,0 +1,273 @@
+"""Nothing is lost: kills and full disks at every step, changed jobs, and files that are not ours."""
+
+import errno
+import itertools
+import os
+import resource
+import shutil
+import signal
+
+import numpy as np
+import pytest
+
+import torchheq
+from tests.corpus.helpers import (
+    assert_equalized,
+    fork,
+    matrices,
+    read_all,
+    visible_files,
+    wait,
+    write_ark,
+    write_folder,
+)
+from torchheq import corpus
+from torchheq.corpus import CorpusError, journal
+
+HEQ = torchheq.GaussianHEQ()
+OUTPUTS = {
+    "folder": ("{}", {}),
+    "archive": ("ark,scp:{0}/o.ark,{0}/o.scp", {}),
+    "npz": ("{}/o.npz", {}),
+    "htk": ("{}", {"format": "htk"}),
+}
+
+
+def fail_at(step, failure, patch):
+    """Call ``failure`` in place of the given change to the disk. A write gets half way first."""
+    steps = itertools.count(1)
+
+    def guard(owner, name):
+        original = getattr(owner, name)
+
+        def guarded(*arguments, **options):
+            if next(steps) == step:
+                if name == "_write_all":
+                    content = b"".join(arguments[1])
+                    original(arguments[0], [content[: len(content) // 2]])
+                failure()
+            return None if name == "fsync" else original(*arguments, **options)
+
+        patch(owner, name, guarded)
+
+    for name in "fsync", "replace", "unlink":
+        guard(os, name)
+    guard(journal, "_write_all")
+
+
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def fill_disk():
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+class Job:
+    def __init__(self, tmp_path, kind="archive", count=5):
+        self.inputs = matrices(count)
+        self.source = write_ark(tmp_path / "in.ark", self.inputs)
+        self.folder = tmp_path / "out"
+        self.output, self.options = OUTPUTS[kind][0].format(self.folder), OUTPUTS[kind][1]
+
+    def __call__(self, layer=HEQ, **options):
+        return corpus.apply(layer, self.source, self.output, batch_frames=15, **self.options | options)
+
+    def killed_at(self, step, **options):
+        status = wait(fork(lambda: (fail_at(step, kill, setattr), self(**options))))
+        assert status in (0, -signal.SIGKILL)
+        return status != 0
+
+    def stopped_at(self, step, **options):
+        with pytest.MonkeyPatch.context() as patch:
+            fail_at(step, fill_disk, patch.setattr)
+            try:
+                self(**options)
+            except OSError as error:
+                assert "run the same command to carry on" in str(error)
+                return True
+        return False
+
+
+@pytest.mark.parametrize(
+    ("kind", "stop"),
+    [("folder", Job.killed_at), ("archive", Job.killed_at), *((kind, Job.stopped_at) for kind in OUTPUTS)],
+)
+def test_a_stop_at_every_step(tmp_path, kind, stop):
+    job = Job(tmp_path, kind)
+    job()
+    expected, resumed = visible_files(job.folder), set()
+    for step in itertools.count(1):
+        shutil.rmtree(job.folder)
+        if not stop(job, step):
+            break
+        assert visible_files(job.folder).items() <= expected.items(), "a file is visible but not whole"
+        resumed.add(job().resumed)
+        assert visible_files(job.folder) == expected
+        assert not list(job.folder.rglob("*.partial"))
+    assert step > 15
+    assert {0, 5} < resumed
+
+
+@pytest.mark.parametrize("kind", ["folder", "archive"])
+def test_a_stop_at_every_step_of_overwriting(tmp_path, kind):
+    job = Job(tmp_path, kind)
+    job()
+    expected, resumed = visible_files(job.folder), set()
+    for step in itertools.count(1):
+        job(torchheq.Deltas(), overwrite=True)
+        old = visible_files(job.folder)
+        if not job.stopped_at(step, overwrite=True):
+            break
+        now = visible_files(job.folder)
+        assert all(content in (old[name], expected[name]) for name, content in now.items())
+        assert "o.scp" not in now or now in (old, expected)
+        resumed.add(job(overwrite=True).resumed)
+        assert visible_files(job.folder) == expected
+    assert len(resumed) > 2
+
+
+@pytest.mark.parametrize("piped", [False, True])
+def test_repeated_kills_still_end(tmp_path, piped):
+    job = Job(tmp_path, count=20)
+    job.source = f"ark:cat {job.source} |" if piped else job.source
+    kills = next(count for count in range(40) if not job.killed_at(14))
+    assert kills > 2
+    assert_equalized(read_all(job.folder / "o.scp"), job.inputs)
+
+
+def test_a_real_limit_on_the_disk(tmp_path):
+    job = Job(tmp_path, count=20)
+
+    def limited():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
+        with pytest.raises(OSError, match="Make room"):
+            job()
+
+    assert wait(fork(limited)) == 0
+    assert not visible_files(job.folder)
+    assert 0 < job().resumed < 20
+    assert_equalized(read_all(job.folder / "o.ark"), job.inputs)
+
+
+@pytest.mark.parametrize("kind", ["folder", "archive"])
+@pytest.mark.parametrize("finished", [False, True])
+@pytest.mark.parametrize("change", ["model", "format", "pooling", "input", "piped input"])
+def test_a_changed_job_is_noticed(tmp_path, kind, finished, change):
+    job = Job(tmp_path, kind)
+    path = job.source
+    job.source = f"ark:cat {path} |" if change == "piped input" else path
+    table = torchheq.TableHEQ(5).fit(list(job.inputs.values()))
+    job(table) if finished else job.stopped_at(14, layer=table)
+    before, options = visible_files(job.folder), {"layer": table}
+    if change == "model":
+        table.fit(list(matrices(seed=1).values()))
+    elif change == "format":
+        options["encoding"] = "float64"
+    elif change == "pooling":
+        (tmp_path / "utt2spk").write_text("".join(f"{key} s\n" for key in job.inputs))
+        options["utt2spk"] = tmp_path / "utt2spk"
+    else:
+        write_ark(path, {key: -values for key, values in job.inputs.items()})
+    with pytest.raises(CorpusError, match=f"different {change.split()[-1]}.*--overwrite"):
+        job(**options)
+    assert visible_files(job.folder) == before
+    assert job(**options, overwrite=True).resumed == 0
+    after = visible_files(job.folder)
+    shutil.rmtree(job.folder)
+    job(**options)
+    assert visible_files(job.folder) == after
+
+
+@pytest.mark.parametrize("kind", OUTPUTS)
+def test_a_second_run_does_only_what_is_missing(tmp_path, kind):
+    job = Job(tmp_path, kind)
+    job.source = write_folder(tmp_path / "in", job.inputs)
+    (job.source / "utt02.npy").write_bytes(b"broken")
+    assert list(job().failures) == ["utt02"]
+    times = [path.stat().st_mtime_ns for path in job.folder.glob("[!.]*")]
+    again = job()
+    assert (again.resumed, list(again.failures)) == (4, ["utt02"])
+    assert [path.stat().st_mtime_ns for path in job.folder.glob("[!.]*")] == times
+    np.save(job.source / "utt02.npy", job.inputs["utt02"])
+    assert job() == corpus.Summary(5, sum(map(len, job.inputs.values())), resumed=4)
+    expected = visible_files(job.folder)
+    for name in expected:
+        (job.folder / name).unlink()
+        job()
+        assert visible_files(job.folder) == expected
+    assert job(overwrite=True).resumed == 0
+    assert visible_files(job.folder) == expected
+
+
+@pytest.mark.parametrize("kind", ["folder", "archive"])
+def test_a_deleted_output_frees_its_name(tmp_path, kind):
+    job = Job(tmp_path, kind)
+    job(torchheq.CMN())
+    for name in visible_files(job.folder):
+        (job.folder / name).unlink()
+    assert job().utterances == 5
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [("folder", "utt03.npy"), ("archive", "o.ark"), ("archive", "o.scp")]
+)
+@pytest.mark.parametrize("after_a_run", [False, True])
+def test_files_that_are_not_ours_are_kept(tmp_path, kind, name, after_a_run):
+    job = Job(tmp_path, kind)
+    job() if after_a_run else job.folder.mkdir()
+    (job.folder / name).write_text("precious")
+    before = visible_files(job.folder)
+    with pytest.raises(CorpusError, match=f"{name} already exists"):
+        job()
+    assert visible_files(job.folder) == before
+    job(overwrite=True)
+    assert_equalized(read_all(job.folder), job.inputs)
+
+
+def test_the_input_is_never_written(tmp_path):
+    folder = write_folder(tmp_path / "in", matrices() | {"sub/a": np.ones((3, 5))})
+    corpus.apply(HEQ, folder, tmp_path / "data", format="kaldi")
+    archive, script = tmp_path / "data/feats.ark", tmp_path / "data/feats.scp"
+    (tmp_path / "link.ark").symlink_to(archive)
+    (tmp_path / "list").write_text("in/utt00.npy\n")
+    before = visible_files(tmp_path)
+    for source, output, options in [
+        (folder, folder, {}),
+        (folder, folder / "sub", {}),
+        (tmp_path / "list", folder, {}),
+        (archive, tmp_path / "link.ark", {}),
+        (script, archive, {}),
+        (script, f"ark,scp:{tmp_path}/new.ark,{script}", {}),
+        (tmp_path / "data", tmp_path / "data", {"format": "kaldi"}),
+    ]:
+        with pytest.raises(CorpusError, match="input of this job"):
+            corpus.apply(HEQ, source, output, overwrite=True, **options)
+    assert visible_files(tmp_path) == before
+
+
+def test_an_output_inside_the_input_is_not_read_back(tmp_path):
+    write_folder(tmp_path, matrices())
+    corpus.apply(HEQ, tmp_path, tmp_path / "out")
+    summary = corpus.apply(HEQ, tmp_path, tmp_path / "out")
+    assert summary.utterances == summary.resumed == 8
+
+
+def test_two_jobs_cannot_write_one_output(tmp_path, monkeypatch):
+    job, publish = Job(tmp_path), journal.Journal.publish
+
+    def intrude(*arguments):
+        with pytest.raises(CorpusError, match="another job is writing"):
+            job(overwrite=True)
+        publish(*arguments)
+
+    monkeypatch.setattr(journal.Journal, "publish", intrude)
+    job()
+    assert_equalized(read_all(job.folder), job.inputs)
+
+
+def test_shards_of_different_jobs_cannot_share_a_folder(tmp_path):
+    job = Job(tmp_path, "folder")
+    job(shard=(1, 2))
+    with pytest.raises(CorpusError, match="different model"):
+        job(torchheq.CMN(), shard=(2, 2))
