@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 VARIANCE_FLOOR = 0.01  # Of the variance of all the training frames, as is usual with HTK.
+_BLOCK = 96  # Frames whose scores stay in the cache together.
 _MIN_FRAMES = 10  # A Gaussian with fewer keeps its mean and variance.
 _MIN_EXPONENT = -50.0  # Anything lower adds nothing, and denormal numbers are slow.
 
@@ -22,14 +23,21 @@ class AcousticModel(NamedTuple):
 
     def likelihoods(self, utterances: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Each utterance's log-likelihoods, ``(time, state)``."""
-        terms = self._terms().transpose(1, 0, 2)
-        matrix = terms.reshape(-1, terms.shape[2])
-        results = []
-        for features in utterances:
-            scores = (matrix @ _powers(features).T).reshape(*terms.shape[:2], len(features))
-            peak = _exponentiate(scores)
-            results.append(np.ascontiguousarray((peak + np.log(scores.sum(0))).T))
-        return results
+        return list(map(self.density(), utterances))
+
+    def density(self) -> Callable[..., np.ndarray]:
+        """A function from an utterance to its log-likelihoods under every state, or under chosen ones."""
+        terms = np.ascontiguousarray(self._terms().transpose(1, 0, 2))
+
+        def likelihoods(features: np.ndarray, states: np.ndarray | slice = slice(None)) -> np.ndarray:
+            results = []
+            for frames in np.split(features, range(_BLOCK, len(features), _BLOCK)):
+                scores = _powers(frames) @ terms[:, states].mT
+                peak = _exponentiate(scores)
+                results.append(peak + np.log(scores.sum(0)))
+            return np.concatenate(results)
+
+        return likelihoods
 
     def posteriors(self, features: np.ndarray, states: np.ndarray) -> np.ndarray:
         """How the Gaussians of each frame's state share that frame, ``(time, gaussian)``."""

@@ -1,6 +1,7 @@
 """Word or phone HMMs, a bigram language model, forced alignment and decoding."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from recipes.noisy_speech.data import Lexicon
 from recipes.noisy_speech.viterbi import IMPOSSIBLE, build_network, search
 
 SILENCE = "SIL"
+_MIN_TRIPHONES = 15
 Words = tuple[str, ...]
 
 
@@ -31,6 +33,22 @@ def bigram(sentences: Sequence[Sequence[int]], size: int) -> np.ndarray:
     return np.log((counts + kinds * unigram) / (counts.sum(1, keepdims=True) + kinds))
 
 
+def with_triphones(lexicon: Lexicon, transcripts: Sequence[Words]) -> Lexicon:
+    """Rename each phone after its neighbours in the word, where training has enough of that triphone."""
+
+    def triphones(phones: Words) -> list[str]:
+        return ["{}-{}+{}".format(*("", *phones, "")[index : index + 3]) for index in range(len(phones))]
+
+    spoken = (variant for words in transcripts for word in words for variant in lexicon[word])
+    counts = Counter(name for variant in spoken for name in triphones(variant))
+
+    def rename(phones: Words) -> Words:
+        pairs = zip(triphones(phones), phones, strict=True)
+        return tuple(name if counts[name] >= _MIN_TRIPHONES and p != SILENCE else p for name, p in pairs)
+
+    return {word: [rename(variant) for variant in variants] for word, variants in lexicon.items()}
+
+
 class Recognizer:
     """All of a recognizer but its Gaussians, which differ from method to method.
 
@@ -38,8 +56,9 @@ class Recognizer:
         transcripts: The words of each training utterance.
         lexicon: Pronunciations for three-state phone models and a bigram. With ``None``, each word has a
             model of its own and any word is as likely as any other, as in Aurora-2.
+        triphones: Whether common phones have a model for each context within a word.
         word_states: The number of states of a whole-word model.
-        num_gaussians: For each state, a power of two. By default 4 for words and 8 for phones.
+        num_gaussians: For each state, a power of two. By default 4, or 8 for phones without context.
     """
 
     def __init__(
@@ -47,11 +66,12 @@ class Recognizer:
         transcripts: Sequence[Words],
         lexicon: Lexicon | None,
         *,
+        triphones: bool = True,
         word_states: int = 12,
         num_gaussians: int | None = None,
     ) -> None:
         self.transcripts, self.whole_words = transcripts, lexicon is None
-        self.num_gaussians = num_gaussians or (4 if self.whole_words else 8)
+        self.num_gaussians = num_gaussians or (4 if self.whole_words or triphones else 8)
         spoken = {word for words in transcripts for word in words}
         if lexicon is None:
             self.vocabulary = sorted(spoken)
@@ -61,6 +81,7 @@ class Recognizer:
         else:
             if missing := sorted(spoken - set(lexicon)):
                 raise ValueError(f"The lexicon lacks {len(missing)} training words. Add them: {missing[:10]}")
+            lexicon = with_triphones(lexicon, transcripts) if triphones else lexicon
             self.vocabulary = sorted(lexicon)
             phones = {phone for variants in lexicon.values() for variant in variants for phone in variant}
             self.units = [phone for phone in [SILENCE, *sorted(phones - {SILENCE})] for _ in range(3)]
@@ -77,9 +98,10 @@ class Recognizer:
     def flat_start(self, features: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Align the training utterances with no model to start from. The first feature must be c0."""
         alignment = []
-        for frames, words in zip(features, self.transcripts, strict=True):
+        for turn, (frames, words) in enumerate(zip(features, self.transcripts, strict=True)):
             loud = np.flatnonzero(frames[:, 0] >= np.median(frames[:, 0]))
-            states = [state for word in words for state in self._chains[word][0]] or [0, 1, 2]
+            variants = [self._chains[word] for word in words]  # Pronunciations take turns.
+            states = [state for chains in variants for state in chains[turn % len(chains)]] or [0, 1, 2]
             parts = [(range(3), loud[0]), (states, loud[-1] - loud[0]), (range(3), len(frames) - loud[-1])]
             alignment.append(
                 np.concatenate([np.take(s, np.arange(n) * len(s) // max(n, 1)) for s, n in parts])
@@ -98,16 +120,18 @@ class Recognizer:
     ) -> list[np.ndarray]:
         """Each frame's state, or -1 throughout an utterance that is too short for its words."""
         transcripts = transcripts or [*self.transcripts] * (len(features) // len(self.transcripts))
-        alignment = []
-        for likelihoods, words in zip(model.likelihoods(features), transcripts, strict=True):
+        density, alignment = model.density(), []
+        for frames, words in zip(features, transcripts, strict=True):
             network = build_network([self._chains[word] for word in words], range(3))
+            used, states = np.unique(network.states, return_inverse=True)
+            network = network._replace(states=states.astype(np.uint32))
             arcs = np.where(np.roll(np.eye(len(words) + 1), 1, axis=1), 0, IMPOSSIBLE).astype(np.float32)
-            path, _ = search(network, likelihoods, model.stay, arcs)
-            alignment.append(path if len(path) else np.full(len(likelihoods), -1))
+            path, _ = search(network, density(frames, used), model.stay[used], arcs)
+            alignment.append(used[path].astype(np.int64) if len(path) else np.full(len(frames), -1))
         return alignment
 
     def decode(
-        self, model: AcousticModel, likelihoods: Sequence[np.ndarray], weights: Weights
+        self, model: AcousticModel, likelihoods: Iterable[np.ndarray], weights: Weights
     ) -> list[tuple[Words, np.ndarray]]:
         """The best words of each utterance, and each frame's state."""
         arcs = (weights.language * self._language_model).astype(np.float32)

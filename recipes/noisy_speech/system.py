@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -20,6 +21,7 @@ from recipes.noisy_speech.stages import Arrays
 from recipes.noisy_speech.task import Task, apply
 
 NUM_STATICS = 13
+_FRAMES_PER_HOUR = 360_000
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Method:
         statics: Whether ``layer`` sees only the static features, with deltas taken from its output.
         labels: What ``layer.fit`` gets as labels, from the forced alignment.
         adaptation: Gives a split's likelihoods under an adapted model.
-        training: "multi-style" adds compensated noisy speech to the clean training speech.
+        training: "multi-style" adds the multi-condition speech, after soft stereo HEQ, to the clean speech.
     """
 
     enhancer: nn.Module | None = None
@@ -51,14 +53,16 @@ class Method:
 class System:
     """Fit a copy of a method's layers, and train a recognizer on their output."""
 
+    seconds_per_hour: float  # CPU time of the feature layers, on the split that went through them last.
+
     def __init__(self, task: Task, method: Method) -> None:
         self.task, self.method = task, copy.deepcopy(method)
         noisy = method.training == "multi-condition"
         features = task.features("multi-condition" if noisy else "train", method.extractor)
         if method.compensation:
-            compensated = self._fit_compensation()
-            if method.training == "multi-style":
-                features += apply(torchheq.Deltas(), compensated)
+            self._fit_compensation(self.method.compensation)
+        if method.training == "multi-style":
+            features += apply(torchheq.Deltas(), self._fit_compensation([torchheq.StereoHEQ(NUM_STATICS)]))
         if (layer := self.method.layer) is not None and not layer.is_fitted:
             labels = (
                 {"labels": self._labels() * (len(features) // len(task.alignment))} if method.labels else {}
@@ -70,18 +74,17 @@ class System:
     def features(self, split: str) -> list[np.ndarray]:
         """A split's features as the recognizer sees them."""
         features = self.task.features(split, self.method.extractor, self.method.enhancer)
+        start = time.process_time()
         if self.method.compensation:
             chain = torchheq.Sequential(*self.method.compensation, torchheq.Deltas())
             features = apply(chain, _statics(features))
-        return self._normalize(self.method.layer, features)
+        features = self._normalize(self.method.layer, features)
+        self.seconds_per_hour = (time.process_time() - start) * _FRAMES_PER_HOUR / sum(map(len, features))
+        return features
 
     def likelihoods(self, split: str) -> list[np.ndarray]:
         """A split's log-likelihoods, each ``(time, state)``."""
-        adapt = self.method.adaptation
-        likelihoods = adapt(self, split) if adapt else self.model.likelihoods(self.features(split))
-        if not all(np.isfinite(item).all() for item in likelihoods):
-            raise FloatingPointError(f"The {split} likelihoods are not finite under {self.method}.")
-        return likelihoods
+        return list(self._likelihoods(split))
 
     @cached_property
     def tuned(self) -> tuple[Weights, Scores]:
@@ -93,25 +96,31 @@ class System:
         weights, scores = self.tuned
         if split == "development":
             return scores
-        return self.task.score(split, self.model, self.likelihoods(split), weights)
+        return self.task.score(split, self.model, self._likelihoods(split), weights)
 
-    def _fit_compensation(self) -> list[np.ndarray]:
+    def _likelihoods(self, split: str) -> Iterator[np.ndarray]:
+        adapt = self.method.adaptation
+        for item in adapt(self, split) if adapt else map(self.model.density(), self.features(split)):
+            if not np.isfinite(item[:, 0]).all():
+                raise FloatingPointError(f"The method gives NaN or infinity on the {split} split.")
+            yield item
+
+    def _fit_compensation(self, layers: Sequence[Any]) -> list[np.ndarray]:
         """Fit each layer on the noisy training speech as the ones before it leave it; return the result."""
-        clean, noisy = (
-            _statics(self.task.features(s, self.method.extractor)) for s in ("train", "multi-condition")
-        )
-        for layer in self.method.compensation:
+        task, extractor = self.task, self.method.extractor
+        clean, noisy = (_statics(task.features(split, extractor)) for split in ("train", "multi-condition"))
+        for layer in layers:
             if isinstance(layer, torchheq.StereoHEQ | torchheq.SPLICE):
-                layer.fit(noisy, clean=clean, seed=self.task.seed)
+                layer.fit(noisy, clean=clean, seed=task.seed)
             else:
-                layer.fit(clean, seed=self.task.seed)
+                layer.fit(clean, seed=task.seed)
             noisy = apply(layer, noisy)
         return noisy
 
     def _labels(self) -> list[np.ndarray]:
         if self.method.labels == "states":
             return self.task.alignment
-        return self.task.manners
+        return [torchheq.manner_labels(phones) for phones in self.task.phones]
 
     def _normalize(self, layer: Any, features: list[np.ndarray]) -> list[np.ndarray]:
         if layer is None:
@@ -145,5 +154,5 @@ def _unadapted(layer: Any) -> Any:
     if isinstance(layer, torchheq.MLAdaptedHEQ):
         return layer.base
     if isinstance(layer, torchheq.Sequential):
-        return torchheq.Sequential(*map(_unadapted, layer.layers))
+        return torchheq.Sequential(*map(_unadapted, layer))
     return layer

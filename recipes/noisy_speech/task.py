@@ -1,6 +1,6 @@
 """What all methods share on one corpus: the noisy speech, its features, the alignments and the scoring."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,15 @@ from torch.nn.utils.rnn import pad_sequence
 import torchheq
 from recipes.noisy_speech.acoustic import AcousticModel
 from recipes.noisy_speech.data import Corpus, checksum, load_corpus
-from recipes.noisy_speech.noise import AVERAGED_SNRS, SAMPLE_RATE, SNRS, Noise, Utterance, load_noise
+from recipes.noisy_speech.noise import (
+    AVERAGED_SNRS,
+    NOISE_SETS,
+    SAMPLE_RATE,
+    SNRS,
+    Noise,
+    Utterance,
+    load_noise,
+)
 from recipes.noisy_speech.recognizer import Recognizer, Weights
 from recipes.noisy_speech.scores import CLEAN, Condition, Scores
 from recipes.noisy_speech.stages import DEFAULT_FOLDER, Arrays, digest, pack, stage, unpack
@@ -65,6 +73,7 @@ class Task:
         seed: Decides the digit strings, the stretches of noise and the fitting of layers.
         copies: How many noises of a set each development or test utterance hears at each SNR.
         recorded: More test splits, scored with no noise added.
+        triphones: Whether phone models depend on their neighbours.
         noise: Other recordings under the usual names.
     """
 
@@ -76,6 +85,7 @@ class Task:
         seed: int = 0,
         copies: int = 1,
         recorded: Mapping[str, list[Utterance]] | None = None,
+        triphones: bool = True,
         noise: Noise | None = None,
     ) -> None:
         self.corpus = load_corpus(corpus, folder=folder, seed=seed) if isinstance(corpus, str) else corpus
@@ -83,15 +93,15 @@ class Task:
         train, development, test = self.corpus.train, self.corpus.development, self.corpus.test
         self.splits = {"train": train, "multi-condition": train, "development": development, "test": test}
         self.splits |= recorded or {}
+        self.recorded = list(recorded or {})
         self.conditions = {split: [CLEAN] for split in self.splits}
         for split, sets, snrs in [("development", "A", AVERAGED_SNRS), ("test", "ABC", SNRS)]:
             self.conditions[split] += [Condition(n, s, c) for n in sets for s in snrs for c in range(copies)]
         extra = {name: checksum(utterances) for name, utterances in (recorded or {}).items()}
         self.settings = digest([self.corpus.checksum, self.noise.checksum, seed, copies, extra])
         self.transcripts = [utterance.words for utterance in train]
-        self.recognizer = Recognizer(
-            self.transcripts, None if self.corpus.whole_words else self.corpus.lexicon
-        )
+        lexicon = None if self.corpus.whole_words else self.corpus.lexicon
+        self.recognizer = Recognizer(self.transcripts, lexicon, triphones=triphones)
 
     def stage(self, name: str, settings: Any, make: Callable[[], Arrays], *, force: bool = False) -> Arrays:
         """A stage that is redone when ``settings`` or the task changes."""
@@ -107,6 +117,13 @@ class Task:
         return self.noise.add(
             utterances, split, condition.noise_set, condition.snr, seed=self.seed, copy=condition.copy
         )
+
+    def environments(self, split: str) -> Iterator[range]:
+        """Yield the positions in a split's flat list that share a noise, a channel and an SNR."""
+        size = len(self.splits[split])
+        for row, condition in enumerate(self.conditions[split]):
+            turns = len(NOISE_SETS[condition.noise_set]) if condition.noise_set else 1
+            yield from (range(row * size + turn, (row + 1) * size, turns) for turn in range(turns))
 
     def features(
         self, split: str, extractor: torch.nn.Module | None = None, enhancer: torch.nn.Module | None = None
@@ -135,11 +152,11 @@ class Task:
         """The phone of each training frame, from a forced alignment with phone models."""
         if not self.corpus.lexicon:
             raise ValueError("Phone labels need a pronunciation dictionary. Pass --lexicon.")
-        recognizer = Recognizer(self.transcripts, self.corpus.lexicon)
+        recognizer = Recognizer(self.transcripts, self.corpus.lexicon, triphones=False)
         return [np.take(recognizer.units, states.clip(0)) for states in self._align(recognizer)]
 
     def score(
-        self, split: str, model: AcousticModel, likelihoods: Sequence[np.ndarray], weights: Weights
+        self, split: str, model: AcousticModel, likelihoods: Iterable[np.ndarray], weights: Weights
     ) -> Scores:
         """Decode a split and count its word errors."""
         references = [utterance.words for utterance in self.splits[split]]
@@ -148,7 +165,11 @@ class Task:
             references * len(conditions), self.recognizer.decode(model, likelihoods, weights), strict=True
         )
         errors = np.array([Levenshtein.distance(reference, words) for reference, (words, _) in pairs])
-        return Scores(conditions, errors.reshape(len(conditions), -1), np.array([len(r) for r in references]))
+        return self.scores(split, errors.reshape(len(conditions), -1))
+
+    def scores(self, split: str, errors: np.ndarray) -> Scores:
+        """Name the rows and columns of a split's error counts."""
+        return Scores(self.conditions[split], errors, np.array([len(u.words) for u in self.splits[split]]))
 
     def tune(self, model: AcousticModel, likelihoods: Sequence[np.ndarray]) -> tuple[Weights, Scores]:
         """Walk over a grid of decoder weights until no neighbour makes fewer development errors."""
@@ -159,7 +180,7 @@ class Task:
                 if self.corpus.whole_words:
                     weights = Weights(0, 60 + 20 * point[1])
                 else:
-                    weights = Weights(round(10 * 1.25 ** point[0], 1), 10 + 8 * point[1])
+                    weights = Weights(round(12 * 1.3 ** point[0], 1), 14 + 10 * point[1])
                 tried[point] = weights, self.score("development", model, likelihoods, weights)
             return tried[point][1].errors.sum()
 

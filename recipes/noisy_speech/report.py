@@ -1,0 +1,67 @@
+"""Tables and plots of word error rates."""
+
+import csv
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from recipes.noisy_speech.methods import BASELINE
+from recipes.noisy_speech.running import Result
+from recipes.noisy_speech.scores import gain
+
+_PLOTTED = ("none", "cmvn", "gaussian", "class", "attribute-adapted", "gaussian-arma", "multi-condition-cmvn")
+_COLOURS = ("#999999", "#000000", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00")
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table whose columns line up in a terminal too. The first is set left and the others right."""
+    lines = [[cell.replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    first, *widths = (max(3, *map(len, column)) for column in zip(*lines, strict=True))
+    lines.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
+    padded = ([line[0].ljust(first), *map(str.rjust, line[1:], widths)] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in padded)
+
+
+def table(results: Mapping[str, Result], split: str, recorded: Sequence[str] = ()) -> str:
+    """Each method's word error rates on a split and on any recorded splits, and its gain over CMVN."""
+    baseline = results[BASELINE].scores[split]
+    sets = sorted({condition.noise_set for condition in baseline.conditions} - {""})
+    rows = []
+    for name, result in results.items():
+        scores = result.scores[split]
+        rates = [scores.clean, *map(scores.wer, sets), scores.wer()]
+        extra = [f"{result.scores[other].clean:.1f}" for other in recorded]
+        rows.append([name, *(f"{rate:.1f}" for rate in rates), str(gain(scores, baseline)), *extra])
+    header = ["Method", "Clean", *(f"Set {name}" for name in sets), "20-0 dB", "Gain over CMVN", *recorded]
+    return markdown(header, rows)
+
+
+def write_csv(results: Mapping[str, Result], path: Path) -> None:
+    """One line for each method, split and condition."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["method", "split", "set", "snr", "copy", "errors", "words", "language", "penalty"])
+        for name, result in results.items():
+            for split, scores in result.scores.items():
+                for condition, errors in zip(scores.conditions, scores.errors.sum(1), strict=True):
+                    writer.writerow([name, split, *condition, errors, scores.words.sum(), *result.weights])
+
+
+def plot(corpora: Mapping[str, Mapping[str, Result]], split: str, path: Path) -> None:
+    """Error against SNR, a panel for each corpus. Of many methods, it shows a few that stand for the rest."""
+    figure = Figure((5.5 * len(corpora), 4.2), layout="constrained")
+    for axes, (title, results) in zip(
+        figure.subplots(1, len(corpora), squeeze=False)[0], corpora.items(), strict=True
+    ):
+        usual = [name for name in _PLOTTED if name in results]
+        names = (usual + [name for name in results if name not in usual])[: len(_COLOURS)]
+        snrs = list(dict.fromkeys(condition.snr for condition in results[BASELINE].scores[split].conditions))
+        for name, colour, marker in zip(names, _COLOURS, "xos^vDP", strict=False):
+            rates = [results[name].scores[split].wer(snrs=[snr]) for snr in snrs]
+            axes.plot(rates, color=colour, marker=marker, markersize=4, linewidth=1.3, label=name)
+        axes.set_xticks(range(len(snrs)), ["clean" if snr is None else str(snr) for snr in snrs])
+        axes.set(title=title, xlabel="SNR (dB)", ylabel="Word error rate (%)", ylim=(0, None))
+        axes.grid(alpha=0.3)
+        axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
