@@ -1,0 +1,5 @@
+"""Adapters to other toolkits' conventions. Importing this package imports no toolkit."""
+
+from torchheq.integrations.layouts import ChannelsFirst, Masked
+
+__all__ = ["ChannelsFirst", "Masked"]

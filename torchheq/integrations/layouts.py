@@ -1,0 +1,111 @@
+"""Masks in place of lengths, and time on the last axis: the conventions of Hugging Face and NeMo."""
+
+import torch
+from torch import Tensor, nn
+
+from torchheq._component import check_choice
+from torchheq.functional.masks import Lengths, check_lengths, frame_mask
+from torchheq.layers.base import FeatureLayer
+
+
+def check_layer(layer: FeatureLayer) -> FeatureLayer:
+    """Return the layer that an adapter was given, or raise."""
+    if not isinstance(layer, FeatureLayer):
+        raise TypeError(f"layer must be an instance such as torchheq.LearnableHEQ(80), but got {layer!r}.")
+    return layer
+
+
+class Masked(nn.Module):
+    """Apply a layer to ``(batch, time, feature)`` features whose padding is on the left, the right or both.
+
+    Each utterance's frames are transformed as if they stood alone, and go back to their places.
+
+    Args:
+        layer: Any feature layer. It stays available as ``.layer``.
+        keep_padding: Leave the padding as it came, instead of 0, for models that read it, as Whisper does.
+
+    Example:
+        >>> features = torch.tensor([[[-23.0], [1.0], [5.0]]])
+        >>> Masked(torchheq.CMVN())(features, mask=torch.tensor([[0, 1, 1]])).flatten()
+        tensor([ 0., -1.,  1.])
+    """
+
+    _axes = ("batch", "time", "feature")
+
+    def __init__(self, layer: FeatureLayer, *, keep_padding: bool = False) -> None:
+        super().__init__()
+        self.layer = check_layer(layer)
+        self.keep_padding = check_choice("keep_padding", keep_padding, (False, True))
+
+    def forward(self, features: Tensor, lengths: Lengths = None, *, mask: Tensor | None = None) -> Tensor:
+        """Transform a batch. With neither ``lengths`` nor ``mask``, nothing is padding.
+
+        Args:
+            features: Three axes, in this adapter's order. The result has the same order.
+            lengths: Frames in each utterance, shape ``(batch,)``, if the padding is on the right.
+            mask: Booleans or integers, shape ``(batch, time)``, that are 0 for padding.
+        """
+        self._check(features, lengths, mask)
+        time_axis = self._axes.index("time")
+        frames = features.transpose(1, time_axis)
+        if mask is None:
+            lengths = check_lengths(lengths, frames)
+            output, valid = self.layer(frames, lengths), frame_mask(lengths, frames.shape[1])
+        else:
+            valid = mask.to(frames.device) != 0
+            lengths = valid.sum(1)
+            # Where each frame goes when the padding is moved to the end.
+            places = torch.where(valid, valid.cumsum(1), lengths[:, None] + (~valid).cumsum(1))[..., None] - 1
+            output = self.layer(
+                torch.zeros_like(frames).scatter(1, places.expand_as(frames), frames), lengths
+            )
+            output = output.gather(1, places.expand_as(output))
+        if self.keep_padding:
+            if output.shape != frames.shape:
+                raise ValueError(
+                    f"keep_padding needs a layer that keeps the number of features, but {frames.shape[2]} "
+                    f"went in and {output.shape[2]} came out."
+                )
+            output = torch.where(valid[..., None], output, frames)
+        return output.transpose(1, time_axis).contiguous()
+
+    def _check(self, features: Tensor, lengths: Lengths, mask: Tensor | None) -> None:
+        for name, value in [("features", features), ("mask", features if mask is None else mask)]:
+            if not isinstance(value, Tensor):
+                raise TypeError(
+                    f"{name} must be a torch.Tensor, but got {type(value).__name__}. "
+                    "Ask a Hugging Face extractor for return_tensors='pt'."
+                )
+        width = self.layer.num_features
+        if features.ndim != 3 or (width is not None and features.shape[self._axes.index("feature")] != width):
+            raise ValueError(
+                f"features must have shape ({', '.join(self._axes)}) with {width or 'any number of'} features, "
+                f"but has shape {tuple(features.shape)}. Masked takes the features on the last axis, and "
+                "ChannelsFirst on the second."
+            )
+        if mask is None:
+            return
+        if lengths is not None:
+            raise ValueError("Pass lengths or mask, not both.")
+        if mask.is_floating_point():
+            raise TypeError(
+                f"mask must hold booleans or integers, but has dtype {mask.dtype}. Pass mask.bool() if it holds "
+                "ones for frames, or mask == 0 if it is an additive attention mask."
+            )
+        expected = (features.shape[0], features.shape[self._axes.index("time")])
+        if mask.shape != expected:
+            raise ValueError(
+                f"mask must have one entry per frame, shape {expected}, but has shape {tuple(mask.shape)}. "
+                f"The features are read as ({', '.join(self._axes)}); a mask of samples will not do."
+            )
+
+
+class ChannelsFirst(Masked):
+    """:class:`Masked` for ``(batch, feature, time)`` features, as in NeMo and Whisper.
+
+    Example:
+        >>> ChannelsFirst(torchheq.CMVN())(torch.tensor([[[1.0, 5.0, 9.0]]]), torch.tensor([2]))
+        tensor([[[-1.,  1.,  0.]]])
+    """
+
+    _axes = ("batch", "feature", "time")

@@ -1,0 +1,44 @@
+"""lhotse's convention: an input transform gets no lengths, and padding is known by its value."""
+
+import math
+
+from torch import Tensor, nn
+
+from torchheq.integrations.layouts import Masked
+from torchheq.layers.base import FeatureLayer
+
+__all__ = ["Normalize"]
+
+
+class Normalize(nn.Module):
+    """A layer in the place of lhotse's ``GlobalMVN``, as the first of a dataset's ``input_transforms``.
+
+    Every frame of a cut counts, inside a supervision or not, so the result is what the layer gives for that
+    cut alone. Padding is found wherever it lies, and comes out as 0.
+
+    Args:
+        layer: A feature layer with no parameters to train, since a dataset passes no gradient.
+        padding_value: What fills a frame of padding; by default lhotse's ``LOG_EPSILON``, about -23.03.
+
+    Example:
+        >>> features = torch.tensor([[[-23.0259], [1.0], [5.0]]])
+        >>> Normalize(torchheq.CMVN())(features).flatten()
+        tensor([ 0., -1.,  1.])
+    """
+
+    def __init__(self, layer: FeatureLayer, *, padding_value: float = math.log(1e-10)) -> None:
+        super().__init__()
+        self.masked = Masked(layer)
+        self.padding_value = float(padding_value)
+        if any(parameter.requires_grad for parameter in layer.parameters()):
+            raise ValueError(
+                f"{type(layer).__name__} has parameters to train, but no gradient reaches a dataset. Put it in "
+                "the model, or freeze it with .requires_grad_(False)."
+            )
+
+    def forward(self, features: Tensor, supervision_segments: Tensor | None = None) -> Tensor:
+        """Transform ``(batch, time, feature)`` features. Supervisions are not lengths, and are ignored."""
+        # Where lhotse mixes k paddings, their energies add: the value rises by log k, in every feature alike.
+        low, high = features.aminmax(dim=-1)
+        padding = (high - low < 0.01) & (low > self.padding_value - 0.01) & (high < self.padding_value + 3)
+        return self.masked(features, mask=~padding)
