@@ -16,7 +16,8 @@ def slow_vts(y, layer, dct):
     weights, means, variances = (t.double().numpy() for t in layer.gmm.buffers())
     inverse, size, power, typical = np.linalg.pinv(dct), y.shape[1], layer.exponent, weights @ variances
     edges = np.concatenate([y[:10], y[-10:]]) if len(y) > 20 else y
-    noise, channel = edges.mean(0), np.zeros(size)
+    peak = np.log(np.linalg.norm(np.exp(y @ inverse.T), axis=1)).max()
+    noise, channel = edges.mean(0), dct @ np.full(len(inverse), peak - layer.peak.item())
     noise_variance = edges.var(0) + vts._NOISE_FLOOR * typical
     for _ in range(layer.num_iterations + 1):
         shifts, rows, spreads = [], [], []
@@ -52,7 +53,7 @@ def log_mels(utterances):
 @pytest.mark.parametrize(
     "options", [{}, {"domain": "log_mel"}, {"lifter": 22, "exponent": 2.0, "num_iterations": 3}], ids=str
 )
-def test_it_follows_its_equations_and_removes_the_distortion(utterances, options):
+def test_it_follows_its_equations(utterances, options):
     clean, noisy = log_mels(utterances)
     dct = torch.eye(23).double() if "domain" in options else dct_matrix(13, 23, options.get("lifter", 0))
     clean, noisy = [x @ dct.T for x in clean], noisy @ dct.T
@@ -62,8 +63,16 @@ def test_it_follows_its_equations_and_removes_the_distortion(utterances, options
         for row, length in zip(output, lengths, strict=True):
             expected = slow_vts(noisy[:length].numpy(), layer, dct.numpy())
             np.testing.assert_allclose(row[:length], expected, atol=tolerance, rtol=tolerance / 100)
-    after, before = (((y - clean[0]) @ dct.pinverse().T).square().mean() for y in (output[0], noisy))
-    assert after < 0.6 * before
+
+
+@pytest.mark.parametrize("domain", ["cepstra", "log_mel"])
+def test_it_removes_most_of_a_known_distortion(utterances, domain):
+    (clean, *_), noisy = log_mels(utterances)
+    if domain == "cepstra":
+        clean, noisy = (x @ dct_matrix(13, 23).T for x in (clean, noisy))
+    # Fitted on this speaker, so that the level to which it returns the speech is the right one.
+    output = VTS(clean.shape[1], 8, domain=domain).fit([clean])(noisy)
+    assert (output - clean).square().mean() < 0.4 * (noisy - clean).square().mean()
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +84,13 @@ def test_deltas_get_the_deltas_of_the_correction(speech, statics):
     layer, x = VTS(39, 8), speech[9][:, :13]
     layer.load_state_dict(statics.state_dict())
     assert_close(layer(Deltas()(x)), Deltas()(statics(x)), atol=1e-3, rtol=1e-4)
+
+
+def test_the_recording_level_does_not_matter(speech, statics):
+    x = speech[9][:, :13]
+    for decibels in -40, 40:
+        gain = dct_matrix(13, 23).sum(1).float() * np.log(10) * decibels / 20
+        assert_close(statics(x + gain), statics(x), atol=1e-2, rtol=1e-4)
 
 
 def test_digital_silence_changes_nothing_else(speech, statics):

@@ -174,10 +174,11 @@ class _WindowCDF(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        arguments, window = (grad, *ctx.saved_tensors), Window(*ctx.window)
+        features, lengths, weights = ctx.saved_tensors
+        arguments, window = (grad, features, lengths, weights), Window(*ctx.window)
         to_weights = _to_weights(*arguments, window) if ctx.needs_input_grad[2] else None
         if not (ctx.needs_input_grad[0] and ctx.temperature):
-            to_features = torch.zeros_like(arguments[1])
+            to_features = torch.zeros_like(features)
         elif ctx.kernels:
             to_features = window_operators.cdf_backward(
                 *arguments, *window, min_mass(), ctx.temperature, min_variance()

@@ -9,15 +9,15 @@ from torchheq._component import check_choice, check_integer, check_number
 from torchheq.functional import vts
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
-from torchheq.functional.masks import finish, frame_mask, sanitize
+from torchheq.functional.masks import finish, sanitize
 from torchheq.layers.compensation import Compensation
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.frames import Tensors
 from torchheq.statistics.gmm import GMM, posteriors
 
-_SILENCE = 25.0  # A frame whose mean log-mel is this far below the loudest frame's is digital silence.
+_SILENCE = 25.0  # A frame this far below the loudest, in natural-log units, is digital silence.
 _NOISE_FLOOR = 0.1  # Added to the noise variance, as a share of the clean Gaussians' mean variance.
-_DAMPING = 1.0  # Frames' worth of weight that holds a step back.
+_DAMPING = 20.0  # Frames' worth of weight that holds a step back.
 
 
 class VTS(Compensation):
@@ -28,9 +28,10 @@ class VTS(Compensation):
     .. math:: g_k = h + \ln(1 + \exp(p (n - \mu_k - h))) / p,
 
     and give it the variance :math:`J^2 \sigma_k^2 + (1 - J)^2 \sigma_n^2`, where :math:`J` is the derivative of
-    :math:`\mu_k + g_k` in :math:`\mu_k`. The noise starts from the utterance's edges; Gauss-Newton steps then
-    refine :math:`n` and :math:`h`. The output is :math:`y_t - \sum_k p(k|y_t) g_k`. Cepstra pass through the
-    cosine transform and its pseudo-inverse. Gradients flow through every step.
+    :math:`\mu_k + g_k` in :math:`\mu_k`. The noise starts from the utterance's edges, and the channel from the
+    gain that takes the training speech's peak level to the utterance's, so the recording level does not
+    matter. Damped Gauss-Newton steps refine both. The output is :math:`y_t - \sum_k p(k|y_t) g_k`. Cepstra
+    pass through the cosine transform and its pseudo-inverse. Gradients flow through every step.
 
     The features must be as the extractor gave them: natural logarithms, not normalized, and for cepstra
     with c0 first (not ``MFCC(energy=True)``). ``fit`` takes clean speech; given ``clean=``, as in a chain
@@ -55,13 +56,14 @@ class VTS(Compensation):
         torch.Size([2, 90, 13])
     """
 
+    peak: Tensor
     _dct: Tensor
     _inverse_dct: Tensor
 
     def __init__(
         self,
         num_features: int,
-        num_gaussians: int = 128,
+        num_gaussians: int = 256,
         *,
         domain: Literal["cepstra", "log_mel"] = "cepstra",
         num_statics: int | None = None,
@@ -93,33 +95,41 @@ class VTS(Compensation):
             self.register_buffer("_dct", dct.float(), persistent=False)
             self.register_buffer("_inverse_dct", torch.linalg.pinv(dct).float(), persistent=False)
         self.gmm = GMM(num_statics, num_gaussians)
+        self._register_state("peak", torch.zeros(()))
 
     def _fit(self, data: TrainingData) -> None:
         def select(batch: Batch) -> Tensors:
             statics = batch.extras.get("clean", batch.features)[..., : self.num_statics]
-            return (torch.where(self._usable(statics, batch.lengths)[..., None], statics, torch.nan),)
+            values, usable, peaks = self._survey(statics, batch.lengths)
+            return torch.where(usable[..., None], values, torch.nan), peaks.expand_as(usable)
 
-        self.gmm._fit(data.frames(select), data.seed)
+        self.gmm._fit(data.frames(lambda batch: select(batch)[:1]), data.seed)
+        frames = data.frames(select).finite()
+        total, count = frames.total(lambda _, peaks: (peaks.double().sum(), torch.ones_like(peaks).sum()))
+        self.peak.copy_(total / count)
 
-    def _usable(self, statics: Tensor, lengths: Tensor) -> Tensor:
-        """The ``(batch, time)`` frames that are finite and not digital silence."""
-        usable = frame_mask(lengths, statics.shape[1]) & statics.detach().sum(-1).isfinite()
-        level = statics[..., 0] / self.num_mels if self.domain == "cepstra" else statics.mean(-1)
-        level = torch.where(usable, level.detach(), -torch.inf)
-        return usable & (level >= level.amax(1, keepdim=True) - _SILENCE)
+    def _survey(self, statics: Tensor, lengths: Tensor) -> Tensors:
+        """Return safe values, the frames that are finite and not digital silence, and each loudest level."""
+        values, finite = sanitize(statics, lengths)
+        log_mels = values @ self._inverse_dct.to(values).T if self.domain == "cepstra" else values
+        levels = torch.where(finite.all(2), (2 * log_mels).logsumexp(2) / 2, -torch.inf)
+        peaks = levels.amax(1, keepdim=True)
+        return values, levels > peaks - _SILENCE, peaks
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        values, _ = sanitize(features, lengths)
-        statics = values[..., : self.num_statics]
-        usable = self._usable(features[..., : self.num_statics], lengths)
+        statics, usable, peaks = self._survey(features[..., : self.num_statics], lengths)
         weights, means, variances = (
-            s.to(values) for s in (self.gmm.weights, self.gmm.means, self.gmm.variances)
+            s.to(statics) for s in (self.gmm.weights, self.gmm.means, self.gmm.variances)
         )
-        transform = (self._dct.to(values), self._inverse_dct.to(values)) if self.domain == "cepstra" else None
+        channel = torch.where(usable.any(1, keepdim=True), peaks - self.peak.to(peaks), 0)
+        transform = None
+        if self.domain == "cepstra":
+            transform = self._dct.to(statics), self._inverse_dct.to(statics)
+            channel = channel * transform[0].sum(1)
 
         typical = weights @ variances
         noise, noise_variance = vts.edge_noise(statics, usable, self.noise_frames, _NOISE_FLOOR * typical)
-        environment = vts.Environment(noise, noise_variance, torch.zeros_like(noise))
+        environment = vts.Environment(noise, noise_variance, channel.expand_as(noise))
         for step in range(self.num_iterations + 1):
             mixture = vts.distort(means, variances, environment, transform, self.exponent)
             shares = posteriors(statics, weights, mixture.means, mixture.variances)
@@ -128,6 +138,7 @@ class VTS(Compensation):
                 environment = vts.reestimate(environment, mixture, shares, statics, _DAMPING / typical)
 
         shifts = shares @ mixture.shifts
-        if self.num_features > self.num_statics:
-            shifts = append_deltas(shifts, lengths, self.num_features // self.num_statics - 1, 2)
-        return finish(values - shifts, features, lengths)
+        if self.num_features == self.num_statics:
+            return finish(statics - shifts, features, lengths)
+        shifts = append_deltas(shifts, lengths, self.num_features // self.num_statics - 1, 2)
+        return finish(sanitize(features, lengths)[0] - shifts, features, lengths)

@@ -1,0 +1,1 @@
+"""Controlled experiments on development speech, each behind a page of the manual."""
