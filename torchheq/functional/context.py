@@ -18,3 +18,14 @@ def splice_frames(features: Tensor, lengths: Tensor, context: int) -> Tensor:
     neighbours = torch.minimum(steps[:, None] + offsets, lengths[:, None, None] - 1).clamp(min=0)
     picked = features.flatten(0, 1).index_select(0, (neighbours + time * rows[:, None, None]).flatten())
     return picked.view(batch, time, (2 * context + 1) * width)
+
+
+def window_sums(values: Tensor, lengths: Tensor, size: int, *, center: bool) -> Tensor:
+    """Sum ``(batch, time, column)`` values, which are 0 in the padding, over each frame's ``WindowRank`` window."""
+    # Summed afresh for each window: differences of running totals would lose precision with the length.
+    trailing = torch.nn.functional.pad(values, (0, 0, size - 1, 0)).unfold(1, size, 1).sum(-1)
+    if not center:
+        return trailing
+    steps = torch.arange(values.shape[1], device=values.device)
+    last = torch.minimum((steps + (size - 1) // 2).clamp(min=size - 1), lengths[:, None] - 1).clamp(min=0)
+    return trailing.gather(1, last[..., None].expand_as(values))

@@ -1,14 +1,16 @@
 """HEQ for each manner of articulation."""
 
+from collections.abc import Iterable, Iterator
+
 import torch
 from torch import Tensor
 
 from torchheq._component import check_integer, check_number
 from torchheq.functional.curves import combine, sigmoid_basis
-from torchheq.functional.masks import finish, frame_mask
-from torchheq.functional.ranks import fill_missing
+from torchheq.functional.masks import frame_mask
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.cdf import CDF
+from torchheq.layers.class_wise import ClassWiseHEQ, own_levels
 from torchheq.layers.reference import Adaptable
 from torchheq.layers.sigmoid import SigmoidHEQ
 from torchheq.statistics.data import Batch, TrainingData
@@ -16,7 +18,7 @@ from torchheq.statistics.frames import Tensors
 from torchheq.statistics.gmm import GMM, weighted_sums
 
 
-class AttributeHEQ(Adaptable):
+class AttributeHEQ(ClassWiseHEQ, Adaptable):
     r"""Equalize each class of sounds, such as vowels or silence, to a reference of its own.
 
     A :class:`SigmoidHEQ`, ``.global_heq``, comes first. On its output :math:`g_t`, one Gaussian per class gives
@@ -48,6 +50,7 @@ class AttributeHEQ(Adaptable):
         torch.Size([2, 90, 13])
     """
 
+    global_heq: SigmoidHEQ
     coefficients: Tensor
 
     def __init__(
@@ -68,50 +71,32 @@ class AttributeHEQ(Adaptable):
         self._register_state("coefficients", torch.zeros(num_classes, num_features, num_sigmoids + 1))
 
     @property
-    def cdf(self) -> CDF:
-        """The ``cdf`` argument."""
-        return self.global_heq.cdf
-
-    @property
     def _fit_keywords(self) -> frozenset[str]:
         return frozenset({"labels"})
 
-    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return finish(self._equalize(features, lengths, keep_basis=False)[0], features, lengths)
+    def _weigh(self, equalized: Tensor) -> Tensor:
+        mean = (self.gmm.weights @ self.gmm.means).to(equalized)
+        return self.gmm(torch.where(equalized.isnan(), mean, equalized))
+
+    def _mix(self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Iterator[Tensor]) -> Tensor:
+        return self._combine(equalized, weights, counts, map(self._basis, levels))
+
+    def _combine(self, equalized: Tensor, weights: Tensor, counts: Tensor, bases: Iterable[Tensor]) -> Tensor:
+        shares = weights * counts / (counts + self.backoff) if self.backoff else weights
+        output = equalized
+        for index, basis in enumerate(bases):
+            change = combine(basis, self.coefficients[index]) - equalized
+            output = output + shares[..., index, None] * change
+        return output
 
     def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        output, bases = self._equalize(features, lengths, keep_basis=True)
-        return output, torch.cat([basis.movedim(1, -1) for basis in bases], -2).movedim(-1, 1)
-
-    def _equalize(
-        self, features: Tensor, lengths: Tensor, *, keep_basis: bool
-    ) -> tuple[Tensor, list[Tensor]]:
-        """Take the classes in turn, so that only one basis need be in memory."""
-        equalized = self._globally(features, lengths)
-        posteriors = self._posteriors(equalized, lengths)
-        counts = posteriors.sum(1, keepdim=True)
-        shares = posteriors * counts / (counts + self.backoff) if self.backoff else posteriors
-        output, bases = equalized, []
-        for index in range(self.num_classes):
-            weights = posteriors[..., index].contiguous()
-            basis = self._basis(self.cdf._transform(features, lengths, weights))
-            output = output + shares[..., index, None] * (
-                combine(basis, self.coefficients[index]) - equalized
-            )
-            if keep_basis:
-                bases.append(basis * weights[..., None, None])
-        return output, bases
-
-    def _globally(self, features: Tensor, lengths: Tensor) -> Tensor:
-        """Global HEQ, with missing values at the training mean."""
-        equalized = self.global_heq._transform(features, lengths)
-        return torch.where(equalized.isnan(), (self.gmm.weights @ self.gmm.means).to(equalized), equalized)
-
-    def _posteriors(self, equalized: Tensor, lengths: Tensor) -> Tensor:
-        return self.gmm(equalized) * frame_mask(lengths, equalized.shape[1])[..., None]
+        equalized, weights, counts, levels = self._locate(features, lengths)
+        bases = [self._basis(item) for item in levels]
+        terms = [basis.movedim(1, -1) * weights[:, None, None, :, index] for index, basis in enumerate(bases)]
+        return self._combine(equalized, weights, counts, bases), torch.cat(terms, 2).movedim(-1, 1)
 
     def _basis(self, levels: Tensor) -> Tensor:
-        levels = fill_missing(levels).mT.contiguous()  # With time contiguous, for the normal equations.
+        levels = levels.mT.contiguous()  # With time contiguous, for the normal equations.
         return sigmoid_basis(levels, self.num_sigmoids, self.global_heq.slope).transpose(-3, -2)
 
     def _members(self, batch: Batch, equalized: Tensor) -> Tensor:
@@ -119,7 +104,7 @@ class AttributeHEQ(Adaptable):
         valid = frame_mask(batch.lengths, equalized.shape[1])
         labels = batch.extras.get("labels")
         if labels is None:
-            labels = self.gmm(equalized.nan_to_num()).argmax(-1)
+            labels = self._weigh(equalized).argmax(-1)
         elif (highest := int((labels * valid).max())) >= self.num_classes:
             raise ValueError(
                 f"labels must be below num_classes, {self.num_classes}, but one is {highest}. Map phones to "
@@ -138,10 +123,11 @@ class AttributeHEQ(Adaptable):
         def select(batch: Batch) -> Tensors:
             equalized = self.global_heq(batch.features, batch.lengths)
             members = self._members(batch, equalized)
-            own_levels = torch.zeros_like(equalized)
-            for weights in members.unbind(-1):
-                own_levels += weights[..., None] * self.cdf(batch.features, batch.lengths, weights=weights)
-            return equalized, own_levels, members
+            return (
+                equalized,
+                own_levels(members, self._levels(batch.features, batch.lengths, members)),
+                members,
+            )
 
         def statistic(equalized: Tensor, levels: Tensor, members: Tensor) -> Tensors:
             targets, levels = equalized.double(), levels.double()

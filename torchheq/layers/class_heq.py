@@ -1,14 +1,14 @@
 """HEQ for each k-means class."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from torchheq._component import check_integer
 from torchheq.functional.curves import interpolate
-from torchheq.functional.masks import finish, frame_mask
-from torchheq.functional.ranks import fill_missing
-from torchheq.layers.base import FeatureLayer
 from torchheq.layers.cdf import CDF
+from torchheq.layers.class_wise import ClassWiseHEQ, own_levels
 from torchheq.layers.table import TableHEQ
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.frames import Tensors
@@ -19,7 +19,7 @@ from torchheq.statistics.quantiles import cumulative_histogram
 _SAMPLE_SIZE = 1 << 16
 
 
-class ClassHEQ(FeatureLayer):
+class ClassHEQ(ClassWiseHEQ):
     """Equalize the frames of each acoustic class among themselves, to that class's training histogram.
 
     This is the class-based HEQ of EURASIP JASP 2007, article 67870 (equations 11 to 14). A histogram
@@ -44,7 +44,6 @@ class ClassHEQ(FeatureLayer):
         torch.Size([2, 90, 13])
     """
 
-    num_features: int
     mean: Tensor
     scale: Tensor
     centroids: Tensor
@@ -75,34 +74,18 @@ class ClassHEQ(FeatureLayer):
         for name in "levels", "values":
             self._register_state(name, torch.zeros(num_classes, num_features, num_bins + 1))
 
-    @property
-    def cdf(self) -> CDF:
-        """The ``cdf`` argument."""
-        return self.global_heq.cdf
-
-    def _classify(self, equalized: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each frame's class, and the same as ``(batch, time, class)`` booleans, false in padding."""
+    def _weigh(self, equalized: Tensor) -> Tensor:
         points = ((equalized.detach() - self.mean.to(equalized)) * self.scale.to(equalized)).nan_to_num()
         classes = self.classes[nearest(points, self.centroids.to(points))]
-        members = classes[..., None] == torch.arange(self.num_classes, device=classes.device)
-        return classes, members & frame_mask(lengths, classes.shape[1])[..., None]
+        return (classes[..., None] == torch.arange(self.num_classes, device=classes.device)).to(equalized)
 
-    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        equalized = self.global_heq._transform(features, lengths)
-        classes, members = self._classify(equalized, lengths)
-        levels = self.cdf._transform(_by_class(features, members), lengths)
-        own = classes[..., None, None].expand(-1, -1, 1, self.num_features)
-        levels = fill_missing(levels.unflatten(-1, (self.num_classes, -1)).gather(2, own)[:, :, 0])
-
+    def _mix(self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Iterator[Tensor]) -> Tensor:
         # Class j's levels move to [2j, 2j + 1], so that one table per feature serves all classes.
-        starts = 2 * torch.arange(self.num_classes, device=levels.device)[:, None, None]
-        knots, values = (
-            table.transpose(0, 1).flatten(1) for table in (self.levels.to(levels) + starts, self.values)
-        )
-        output = interpolate(levels + 2 * classes[..., None], knots, values)
-        counts = members.sum(1, keepdim=True)
-        enough = (members & (counts >= self.min_frames)).any(-1, keepdim=True)
-        return finish(torch.where(enough, output, equalized), features, lengths)
+        starts = 2 * torch.arange(self.num_classes, dtype=weights.dtype, device=weights.device)
+        moved = self.levels.to(weights) + starts[:, None, None]
+        knots, values = (table.transpose(0, 1).flatten(1) for table in (moved, self.values))
+        output = interpolate(own_levels(weights, levels) + weights @ starts[:, None], knots, values)
+        return torch.where((weights * counts).sum(-1, keepdim=True) >= self.min_frames, output, equalized)
 
     def _fit(self, data: TrainingData) -> None:
         self.global_heq._fit_on(data)
@@ -117,16 +100,12 @@ class ClassHEQ(FeatureLayer):
         self.classes.copy_(nearest(centroids, kmeans(centroids, self.num_classes, data.seed)))
 
         def select(batch: Batch) -> Tensors:
-            _, members = self._classify(self.global_heq(batch.features, batch.lengths), batch.lengths)
-            return (_by_class(batch.features, members),)
+            """Give each class its own columns, in which the frames of other classes are missing."""
+            members = self._weigh(self.global_heq(batch.features, batch.lengths)).bool()
+            return (torch.where(members[..., None], batch.features[:, :, None], torch.nan).flatten(2),)
 
         count, values, levels = cumulative_histogram(data.frames(select), self.num_bins)
         seen = count.view(self.num_classes, -1, 1) > 0
         for name, table in ("levels", levels), ("values", values):
             state, fallback = getattr(self, name), getattr(self.global_heq, name)
             state.copy_(torch.where(seen, table.view(state.shape), fallback.to(table)))
-
-
-def _by_class(features: Tensor, members: Tensor) -> Tensor:
-    """Give each class its own columns, in which the frames of other classes are missing."""
-    return torch.where(members[..., None], features[:, :, None], torch.nan).flatten(2)

@@ -58,6 +58,8 @@ def manner_labels(
         )
     if not 0 < frame_shift_ms < math.inf:
         raise ValueError(f"frame_shift_ms must be finite and above 0, but got {frame_shift_ms}.")
+    if num_frames is not None and num_frames < 0:
+        raise ValueError(f"num_frames must be at least 0, but got {num_frames}.")
     items = list(alignment)
     if items and all(isinstance(item, str) for item in items):
         if num_frames not in (None, len(items)):

@@ -1,16 +1,17 @@
 """HEQ of the sums and differences of neighbouring cepstra."""
 
 import copy
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchheq._component import check_integer
 from torchheq.functional.masks import finish
-from torchheq.layers.base import FeatureLayer
+from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.cdf import CDF
 from torchheq.layers.table import TableHEQ
-from torchheq.statistics.data import TrainingData
+from torchheq.statistics.data import Batch, TrainingData
 
 
 class SubbandHEQ(FeatureLayer):
@@ -35,7 +36,8 @@ class SubbandHEQ(FeatureLayer):
     def __init__(self, num_features: int, num_bins: int = 1000, *, cdf: CDF | None = None) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.global_heq = TableHEQ(num_features, num_bins, cdf=cdf)
-        self.band_heq = TableHEQ(2 * num_features, num_bins, cdf=copy.deepcopy(cdf))
+        self.sum_heq = TableHEQ(num_features, num_bins, cdf=copy.deepcopy(cdf))
+        self.difference_heq = TableHEQ(num_features, num_bins, cdf=copy.deepcopy(cdf))
         self.num_bins = self.global_heq.num_bins
 
     @property
@@ -45,18 +47,24 @@ class SubbandHEQ(FeatureLayer):
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         equalized = self.global_heq._transform(features, lengths)
-        low, high = self.band_heq._transform(_bands(equalized), lengths).chunk(2, -1)
-        return finish(torch.where(low.isnan(), equalized, low + high), features, lengths)
+        sums = self.sum_heq._transform(_band(equalized, 1), lengths)
+        output = sums + self.difference_heq._transform(_band(equalized, -1), lengths)
+        return finish(torch.where(output.isnan(), equalized, output), features, lengths)
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        equalized, first = self.global_heq._stream(features, lengths, state)
+        sums, second = self.sum_heq._stream(_band(equalized, 1), lengths, state)
+        differences, third = self.difference_heq._stream(_band(equalized, -1), lengths, state)
+        return torch.where(sums.isnan(), equalized, sums + differences), (*first, *second, *third)
 
     def _fit(self, data: TrainingData) -> None:
+        def split(batch: Batch, sign: int) -> Batch:
+            return batch.with_features(_band(self.global_heq(batch.features, batch.lengths), sign))
+
         self.global_heq._fit_on(data)
-        self.band_heq._fit_on(
-            data.map(
-                lambda batch: batch.with_features(_bands(self.global_heq(batch.features, batch.lengths)))
-            )
-        )
+        self.sum_heq._fit_on(data.map(partial(split, sign=1)))
+        self.difference_heq._fit_on(data.map(partial(split, sign=-1)))
 
 
-def _bands(cepstra: Tensor) -> Tensor:
-    previous = torch.nn.functional.pad(cepstra[..., :-1], (1, 0))
-    return torch.cat([cepstra + previous, cepstra - previous], -1) / 2
+def _band(cepstra: Tensor, sign: int) -> Tensor:
+    return (cepstra + sign * torch.nn.functional.pad(cepstra[..., :-1], (1, 0))) / 2
