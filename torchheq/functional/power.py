@@ -11,7 +11,9 @@ def utterance_quantiles(values: Tensor, present: Tensor, count: int) -> Tensor:
     ``(batch, count + 1, feature)``, and 0 where there are none.
     """
     present = present.expand_as(values)
-    ordered = torch.where(present, values, torch.inf).mT.contiguous().sort(stable=True).values.mT
+    rows = torch.where(present, values, torch.inf).mT.contiguous()
+    # A stable sort sends the gradient of a tie to the same frame in any batch. ONNX has none, and needs none.
+    ordered = (rows.sort() if torch.compiler.is_exporting() else rows.sort(stable=True)).values.mT
     last = present.sum(1, keepdim=True) - 1
     positions = last.clamp(min=0) * torch.arange(count + 1, device=values.device)[:, None]
     low, high = (

@@ -59,7 +59,7 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         num_classes: int = 6,
         num_sigmoids: int = 6,
         *,
-        backoff: float = 0.0,
+        backoff: float = 10.0,
         cdf: CDF | None = None,
     ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)

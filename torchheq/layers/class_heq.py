@@ -1,5 +1,6 @@
 """HEQ for each k-means class."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -17,6 +18,7 @@ from torchheq.statistics.moments import floor_variance
 from torchheq.statistics.quantiles import cumulative_histogram
 
 _SAMPLE_SIZE = 1 << 16
+_TYING_STARTS = 30
 
 
 class ClassHEQ(ClassWiseHEQ):
@@ -97,7 +99,7 @@ class ClassHEQ(ClassWiseHEQ):
         self.mean.copy_(mean)
         self.scale.copy_(scale)
         self.centroids.copy_(centroids)
-        self.classes.copy_(nearest(centroids, kmeans(centroids, self.num_classes, data.seed)))
+        self.classes.copy_(_tie(centroids, self.num_classes, data.seed))
 
         def select(batch: Batch) -> Tensors:
             """Give each class its own columns, in which the frames of other classes are missing."""
@@ -109,3 +111,14 @@ class ClassHEQ(ClassWiseHEQ):
         for name, table in ("levels", levels), ("values", values):
             state, fallback = getattr(self, name), getattr(self.global_heq, name)
             state.copy_(torch.where(seen, table.view(state.shape), fallback.to(table)))
+
+
+def _tie(centroids: Tensor, num_classes: int, seed: int) -> Tensor:
+    """Group the centroids. k-means on so few points often sticks, so keep the best of many starts."""
+    best, lowest = centroids, math.inf
+    for start in range(_TYING_STARTS):
+        centres = kmeans(centroids, num_classes, (seed * _TYING_STARTS + start) % 2**63, iterations=10)
+        distortion = float((centroids - centres[nearest(centroids, centres)]).square().sum())
+        if distortion < lowest - 1e-6:  # Rounding must not choose between two numberings of one grouping.
+            best, lowest = centres, distortion
+    return nearest(centroids, best)

@@ -66,7 +66,7 @@ class HLDA(FeatureLayer):
         mean, missing = self.mean.to(features), features.isnan()
         values = torch.where(missing, mean[: self.num_features], sanitize(features, lengths)[0])
         output = (splice_frames(values, lengths, self.context) - mean) @ self.weight.to(values).T
-        return finish(output, features.amax(-1, keepdim=True), lengths)
+        return finish(output, torch.where(missing.any(-1, keepdim=True), torch.nan, 0), lengths)
 
     def _fit(self, data: TrainingData) -> None:
         if "labels" not in data.keywords:

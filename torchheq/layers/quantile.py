@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
-from torchheq.functional.masks import MIN_VARIANCE, finish, sanitize
+from torchheq.functional.masks import finish, min_variance, sanitize
 from torchheq.functional.power import bend, fit_power_curve, utterance_quantiles
 from torchheq.layers.base import FeatureLayer
 from torchheq.statistics.data import Batch, TrainingData
@@ -70,7 +70,7 @@ class QuantileHEQ(FeatureLayer):
         output = new_low + new_span * (x + share * bend(x, exponent))
         median = (training[count // 2] + training[(count + 1) // 2]) / 2
         return finish(
-            torch.where(signed & (span.square() <= MIN_VARIANCE), median, output), features, lengths
+            torch.where(signed & (span.square() <= min_variance()), median, output), features, lengths
         )
 
     def _fit(self, data: TrainingData) -> None:
@@ -95,5 +95,5 @@ class QuantileHEQ(FeatureLayer):
 
 def _in_units(values: Tensor, span: Tensor) -> Tensor:
     """Divide by a span, or give 0 where it is too small to have a gradient."""
-    wide = span.square() > MIN_VARIANCE
+    wide = span.square() > min_variance()
     return torch.where(wide, values, 0) / torch.where(wide, span, 1)

@@ -62,6 +62,7 @@ class SpatioTemporalHEQ(FeatureLayer):
             return inputs.T @ inputs, inputs.T @ targets.double()
 
         frames = data.frames(lambda batch: (self._spliced(batch.features, batch.lengths), batch.features))
-        solution = solve_ridge(*frames.finite().total(statistic), 1e-6)
+        gram, rhs = frames.finite().total(statistic)
+        solution = solve_ridge(gram, rhs, 1e-6)
         self.weight.copy_(solution[:-1].T)
         self.offset.copy_(solution[-1])
