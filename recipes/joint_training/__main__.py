@@ -16,7 +16,7 @@ from recipes.noisy_speech import stages
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _COUNT = click.IntRange(min=1)
 _PRECISIONS = click.Choice(["bf16-mixed", "16-mixed", "32-true"])
-_FRONT_END = "'global', or a method of `torchheq methods` with its options."
+_FRONT_END = "'global', 'curved-cmvn', or a method of `torchheq methods` with its options."
 
 data_option = click.option(
     "--data", type=_FOLDER, default=stages.DEFAULT_FOLDER, help="Where downloads and features are kept."

@@ -1,11 +1,13 @@
-"""The front ends: any method of the ``torchheq`` command, or global normalization."""
+"""The front ends: any method of the ``torchheq`` command, and two for comparison."""
 
 import torch
 from torch import Tensor
 
 from torchheq.cli.methods import layer_maker, parse
 from torchheq.functional.masks import finish
+from torchheq.functional.moments import standardize
 from torchheq.layers.base import FeatureLayer
+from torchheq.layers.learnable import LearnableHEQ
 from torchheq.statistics import moments
 from torchheq.statistics.data import TrainingData
 
@@ -30,8 +32,20 @@ class GlobalMVN(FeatureLayer):
         return finish((features - self.mean) / self.deviation, features, lengths)
 
 
+class CurvedCMVN(LearnableHEQ):
+    """LearnableHEQ without ranks, to show what they add: its levels assume that each feature is Gaussian."""
+
+    def __init__(self, num_features: int) -> None:
+        super().__init__(num_features)
+        self.temperature_change.requires_grad_(False)
+
+    def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return torch.special.ndtr(standardize(features, lengths))
+
+
+_CONTROLS = {"global": GlobalMVN, "curved-cmvn": CurvedCMVN}
+
+
 def build_front_end(method: str, num_features: int) -> FeatureLayer:
-    """Build "global", or a method as ``torchheq fit --method`` takes it, such as "sigmoid(trainable=true)"."""
-    if method == "global":
-        return GlobalMVN(num_features)
-    return layer_maker(parse(method), None, False)(num_features)
+    """Build one of those two, or a method as ``torchheq fit --method`` takes it: "sigmoid(trainable=true)"."""
+    return (_CONTROLS.get(method) or layer_maker(parse(method), None, False))(num_features)

@@ -24,7 +24,7 @@ class Settings:
     training: str = "clean"
     front_end: str = "learnable"
     seed: int = 0
-    epochs: int = 18
+    epochs: int = 15
     batch_size: int = 8
     learning_rate: float = 4e-3
     weight_decay: float = 0.05
