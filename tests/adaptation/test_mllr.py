@@ -67,14 +67,14 @@ def test_a_class_with_no_frames_takes_the_shared_map(case):
     states = torch.where(states < 5, states, -1)
     two, one = (MLLR(3, n).update(means, variances, frames, shares, states=states)(means) for n in (2, 1))
     shared = MLLR(3, 1).update(means, variances, frames, shares, states=states)
-    ridge = 100 * shared.gram[0, :, :1, :1] / shared.counts * torch.eye(4)
+    ridge = shared.gram[0, :, :1, :1] / shared.counts * torch.tensor([10, 1000, 1000, 1000]).diag()
     change = torch.linalg.solve(shared.gram[0] + ridge, shared.targets[0])[..., 0].double()
     points = torch.nn.functional.pad((means - shared.origin) * shared.scale, (1, 0), value=1)
     assert_close(two[5:], (means + points @ change.T)[5:], atol=1e-4, rtol=0)
     assert (one - means)[:5].abs().mean() > 0.1
 
 
-@pytest.mark.parametrize("prior_frames", [0, 100])
+@pytest.mark.parametrize("prior_frames", [0, 1000])
 def test_one_frame_and_more_classes_than_gaussians(case, prior_frames):
     means, variances, frames, shares, states = case
     adapter = MLLR(3, 30, prior_frames=prior_frames)

@@ -14,6 +14,8 @@ from torchheq.layers.base import Component
 from torchheq.statistics.kmeans import kmeans, nearest
 from torchheq.statistics.moments import floor_variance
 
+_OFFSET_PRIOR = 0.01  # An offset needs far fewer frames than a matrix, so it gets this share of the ridge.
+
 
 class MLLR(Component):
     r"""Move a model's means by one affine map for each regression class, learned from the speech heard so far.
@@ -33,7 +35,8 @@ class MLLR(Component):
     Args:
         num_features: Size of the last axis.
         num_classes: Number of regression classes.
-        prior_frames: Frames that the ridge is worth. 0 gives the plain maximum-likelihood maps.
+        prior_frames: Frames that the ridge is worth against a map's matrix; against its offset, a hundredth
+            as many. 0 gives the plain maximum-likelihood maps.
 
     Example:
         >>> means, variances = torch.tensor([[0.0], [4.0]]), torch.ones(2, 1)
@@ -49,7 +52,7 @@ class MLLR(Component):
     gram: Tensor
     targets: Tensor
 
-    def __init__(self, num_features: int, num_classes: int = 8, *, prior_frames: float = 100.0) -> None:
+    def __init__(self, num_features: int, num_classes: int = 8, *, prior_frames: float = 1000.0) -> None:
         super().__init__()
         self.num_features = size = check_integer("num_features", num_features)
         self.num_classes = check_integer("num_classes", num_classes)
@@ -72,6 +75,7 @@ class MLLR(Component):
             gram, targets = self.gram.to(flat), self.targets.to(flat)
             pooled = gram.sum(0)
             ridge = self.prior_frames * pooled[:, :1, :1] / self.counts.sum().clamp(min=1e-30)
+            ridge = ridge * pad(torch.ones_like(flat[0]), (1, 0), value=_OFFSET_PRIOR)
             shared = solve_ridge(pooled, targets.sum(0), ridge)
             maps = (shared + solve_ridge(gram, targets - gram @ shared, ridge))[..., 0]
             points, members = self._locate(flat)
