@@ -1,15 +1,14 @@
-"""The sliding-window loops as torch operators. Numba is imported when one first runs."""
+"""The sliding-window loops as torch operators."""
 
-from importlib import import_module
 from typing import Any
 
-import torch
 from torch import Tensor
+
+from torchheq.kernels.operators import _define
 
 _SETTINGS = (
     "Tensor features, Tensor lengths, Tensor? weights, int window, bool center, int skip, float min_mass"
 )
-_library = torch.library.Library("torchheq", "FRAGMENT")
 
 
 def _shapes(features: Tensor, *arguments: Any) -> Tensor:
@@ -18,16 +17,10 @@ def _shapes(features: Tensor, *arguments: Any) -> Tensor:
     return features.new_empty(batch, time - skip, width)
 
 
-def _loops() -> Any:
-    return import_module("torchheq.kernels.windows")
-
-
-_library.define(f"window_cdf({_SETTINGS}) -> Tensor")
-_library.impl("window_cdf", lambda *arguments: _loops().window_cdf(*arguments), "CPU")
-torch.library.register_fake("torchheq::window_cdf", _shapes, lib=_library)
-cdf = torch.ops.torchheq.window_cdf.default
-
-_library.define(f"window_slopes(Tensor grad, {_SETTINGS}, float temperature, float min_variance) -> Tensor")
-_library.impl("window_slopes", lambda *arguments: _loops().window_cdf_backward(*arguments), "CPU")
-torch.library.register_fake("torchheq::window_slopes", lambda _, x, *rest: x.new_empty(x.shape), lib=_library)
-cdf_backward = torch.ops.torchheq.window_slopes.default
+cdf = _define("windows", "window_cdf", f"({_SETTINGS}) -> Tensor", _shapes)
+cdf_backward = _define(
+    "windows",
+    "window_cdf_backward",
+    f"(Tensor grad, {_SETTINGS}, float temperature, float min_variance) -> Tensor",
+    lambda grad, features, *_: features.new_empty(features.shape),
+)

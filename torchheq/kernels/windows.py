@@ -4,6 +4,8 @@ Each frame is compared with its whole window, which is contiguous and so takes v
 few hundred frames that beats keeping the window sorted.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 import torch
@@ -79,16 +81,8 @@ def _bounds(frame: int, length: int, window: int, center: bool) -> tuple[int, in
 
 
 @kernel
-def _levels(
-    x: ndarray,
-    weights: ndarray,
-    first: int,
-    window: int,
-    center: bool,
-    skip: int,
-    min_mass: float,
-    out: ndarray,
-) -> None:
+def _levels(x: ndarray, weights: ndarray, first: int, settings: tuple, out: ndarray) -> None:
+    window, center, skip, min_mass = settings
     for feature in range(first, min(first + _FEATURES, x.shape[1])):
         values, mass = _column(x, weights, feature)
         for t in range(skip, len(x)):
@@ -99,19 +93,8 @@ def _levels(
 
 
 @kernel
-def _slopes(
-    x: ndarray,
-    weights: ndarray,
-    first: int,
-    window: int,
-    center: bool,
-    skip: int,
-    min_mass: float,
-    temperature: float,
-    min_variance: float,
-    grad: ndarray,
-    out: ndarray,
-) -> None:
+def _slopes(x: ndarray, weights: ndarray, first: int, settings: tuple, grad: ndarray, out: ndarray) -> None:
+    window, center, skip, min_mass, temperature, min_variance = settings
     for feature in range(first, min(first + _FEATURES, x.shape[1])):
         raw, mass = _column(x, weights, feature)
         finite = np.isfinite(raw).astype(np.float64)
@@ -149,42 +132,24 @@ def _run(
 
     def work(task: tuple[int, int]) -> None:
         index, first = task
-        loop(x[index, : sizes[index]], mass[index], first, *settings, *(array[index] for array in arrays))
+        loop(x[index, : sizes[index]], mass[index], first, settings, *(array[index] for array in arrays))
 
     tasks = [(index, first) for index in range(len(x)) for first in range(0, x.shape[2], _FEATURES)]
     threads.run(work, tasks, arrays[0].size * settings[0] // _PAIRS_PER_THREAD)
 
 
-def window_cdf(
-    features: Tensor,
-    lengths: Tensor,
-    weights: Tensor | None,
-    window: int,
-    center: bool,
-    skip: int,
-    min_mass: float,
-) -> Tensor:
-    """Return the levels of all frames but the first ``skip``."""
-    batch, time, width = features.shape
+def window_cdf(features: Tensor, lengths: Tensor, weights: Tensor | None, *settings: Any) -> Tensor:
+    """Return the levels of all frames but the first ``skip``. See ``_levels`` for the settings."""
+    (batch, time, width), skip = features.shape, settings[2]
     output = features.new_zeros(batch, time - skip, width)
-    _run(_levels, features, lengths, weights, (window, center, skip, min_mass), [output.numpy()])
+    _run(_levels, features, lengths, weights, settings, [output.numpy()])
     return output
 
 
 def window_cdf_backward(
-    grad: Tensor,
-    features: Tensor,
-    lengths: Tensor,
-    weights: Tensor | None,
-    window: int,
-    center: bool,
-    skip: int,
-    min_mass: float,
-    temperature: float,
-    min_variance: float,
+    grad: Tensor, features: Tensor, lengths: Tensor, weights: Tensor | None, *settings: Any
 ) -> Tensor:
-    """Return the gradient of the features."""
+    """Return the gradient of the features. See ``_slopes`` for the settings."""
     output = torch.zeros_like(features, memory_format=torch.contiguous_format)
-    settings = window, center, skip, min_mass, temperature, min_variance
     _run(_slopes, features, lengths, weights, settings, [grad.detach().contiguous().numpy(), output.numpy()])
     return output
