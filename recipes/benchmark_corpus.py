@@ -28,6 +28,7 @@ from torchheq.corpus.formats.kaldi import encode_matrix
 NUM_FEATURES = 80
 FRAMES_PER_HOUR = 360_000
 TURNS = 3
+MANY = 200_000
 
 
 def write_archive(path: Path, utterances: Iterable[tuple[str, np.ndarray]], *, sync: bool = True) -> None:
@@ -68,6 +69,15 @@ def ours(device: str, source: Path, output: Path) -> None:
 
 def peak_memory(device: str, source: Path, output: Path) -> int:
     return peak_bytes(partial(ours, device, source, output))[0]
+
+
+def cost_of_an_utterance(tiny: Path, many: Path, output: Path) -> tuple[float, float]:
+    """The seconds and bytes that an utterance of one value takes, for its place in the index and journal."""
+    ours("cpu", tiny, output)
+    output.unlink()
+    start = time.perf_counter()
+    _, added = peak_bytes(partial(ours, "cpu", many, output))
+    return (time.perf_counter() - start) / MANY, added / MANY
 
 
 def start_up(device: str, source: Path, output: Path) -> float:
@@ -115,6 +125,8 @@ def main(hours: float, device: str, folder: str | None) -> None:
                     times[name].append((wall, time.process_time() - start))
         starting = statistics.median(fresh(partial(start_up, device, tiny, output)) for _ in range(TURNS))
         peaks = [fresh(partial(in_new_process, peak_memory, device, path, output)) for path in (small, large)]
+        write_archive(small, ((f"utterance-{n:010d}", np.ones((1, 1), np.float32)) for n in range(MANY)))
+        overhead, kept = in_new_process(cost_of_an_utterance, tiny, small, output)
         size = large.stat().st_size
 
     print(f"{hours:g} hours of {NUM_FEATURES} features ({size / 1e9:.2f} GB). {describe_machine(device)}.\n")
@@ -135,6 +147,7 @@ def main(hours: float, device: str, folder: str | None) -> None:
             ["Beside only reading and writing", f"{own / copy:.1f} times as long"],
             ["Beside that without waiting for the disk", f"{own / unsynced:.1f} times as long"],
             [f"Peak memory, from {hours / 10:g} to {hours:g} hours", growth],
+            ["Each utterance, whatever its length", f"{1e6 * overhead:.0f} µs and {kept / 1e3:.1f} kB"],
         ],
     )
 

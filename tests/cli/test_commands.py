@@ -1,9 +1,12 @@
 """The command line, from its arguments to its messages and exit status."""
 
+import random
 import shlex
 import subprocess
 import sys
+from contextlib import suppress
 
+import click
 import numpy as np
 import pytest
 import torch
@@ -13,7 +16,7 @@ import torchheq
 from tests.corpus.helpers import assert_equalized, matrices, read_all, write_ark, write_audio, write_folder
 from torchheq._model_file import read_model
 from torchheq.cli import main
-from torchheq.cli.methods import METHODS
+from torchheq.cli.methods import METHODS, Calls, layer_maker
 
 INPUTS = matrices(20, 13)
 
@@ -183,3 +186,17 @@ def test_mistakes_get_one_clear_line_and_leave_nothing(run, tmp_path, command, s
     torchheq.save(torchheq.TableHEQ(2).fit([torch.eye(2)]), "small")
     assert message in run(command, status).stderr.splitlines()[-1]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "small"]
+
+
+def test_fuzzed_methods_are_built_or_refused():
+    generator, built = random.Random(0), 0
+    words = ["sigmoid", "adapted", "cdf", "soft-rank", "slope", "base", "2", "-1.5", "nan", "none", "", " "]
+    for _ in range(3000):
+        pairs = ((generator.choice(words), generator.choice("(()),=")) for _ in range(generator.randrange(4)))
+        text = (
+            generator.choice(words[:2]) + "(" + "".join(map("".join, pairs)) + generator.choice(words) + ")"
+        )
+        with suppress(click.UsageError):
+            layer_maker(Calls("method", METHODS, chain=True).convert(text, None, None), None, False)(2)
+            built += 1
+    assert 0 < built < 3000

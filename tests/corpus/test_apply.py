@@ -1,6 +1,7 @@
 """What ``apply`` computes, in which batches, and what it does with a bad utterance."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from tests.corpus.helpers import (
 )
 from torchheq import corpus
 from torchheq.corpus import CorpusError
+from torchheq.corpus.batching import Equalizer
 from torchheq.corpus.journal import Journal
 from torchheq.corpus.source import Source
 
@@ -82,7 +84,7 @@ def test_reading_and_writing_overlap_with_the_computation(tmp_path, monkeypatch)
         monkeypatch.setattr(owner, name, method)
 
     meet(Journal, "store", 1)
-    meet(torchheq.GaussianHEQ, "_transform", 3)  # the first call is a trial
+    meet(Equalizer, "_transform", 2)
     meet(Source, "load", 3)
     assert (
         corpus.apply(
@@ -208,3 +210,21 @@ def test_shards_add_up_to_the_whole(tmp_path, count):
     assert_same(read_all(tmp_path / "shared"), read_all(tmp_path / "whole.ark"))
     with pytest.raises(CorpusError, match="different shard"):
         corpus.apply(HEQ, source, tmp_path / f"{count}.ark", shard=(2, count))
+
+
+def test_the_number_of_threads_changes_no_byte_and_is_left_as_it_was(tmp_path):
+    for index in range(6):
+        write_audio(tmp_path / f"in/{index}.wav", 3.0, 16000, seed=index)
+    before = torch.get_num_threads()
+    try:
+        for count in 1, 3:
+            torch.set_num_threads(count)
+            # Without ranks to hide it, any change in the front end's rounding shows.
+            corpus.apply(torchheq.Sequential(), tmp_path / "in", tmp_path / f"plain{count}.ark")
+            corpus.apply(HEQ, tmp_path / "in", tmp_path / f"heq{count}.ark", batch_frames=600)
+            with ThreadPoolExecutor() as pool:
+                assert torch.get_num_threads() == pool.submit(torch.get_num_threads).result() == count
+    finally:
+        torch.set_num_threads(before)
+    for name in "plain", "heq":
+        assert (tmp_path / f"{name}1.ark").read_bytes() == (tmp_path / f"{name}3.ark").read_bytes()

@@ -134,6 +134,7 @@ def test_keys_cannot_leave_through_a_link(tmp_path):
 def mutate(content, generator):
     content = bytearray(content)
     tokens = [b"\xff\xff\xff\x7f", b"\xff" * 4, bytes(4), b"-1", b"1e999", b"null", b"[]", b"{}", b"9" * 30]
+    tokens += [b"\\u0000", b"\\ud800", b"NaN"]
     tokens += [bytes([byte]) for byte in b'\0\n []":,=|\\\xff']
     for _ in range(generator.randint(1, 3)):
         at = generator.randrange(min(len(content), generator.choice([32, 10**6])) + 1)

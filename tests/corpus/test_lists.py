@@ -77,6 +77,7 @@ def test_htk_list_keeps_folders_in_keys_when_names_repeat(tmp_path):
         ("wav.scp", b"r\n", "wav.scp:1: expected 'key file'"),
         ("wav.scp", b"r caf\xe9.wav\n", "wav.scp:1: .* not UTF-8"),
         ("wav.scp", b"r gone.wav\n", "u .*segments:1.*gone.wav: No such file"),
+        ("wav.scp", b"r a.npy\n", "segments:1.*holds features"),
         ("wav.scp", b"other a.wav\n", "segments:1.*'r' is missing from .*wav.scp"),
         ("segments", b"u r 0 0.2\nu r 0.2 0.4\n", "segments:2: duplicate key 'u'"),
         ("segments", b"u r 0,1 0,2\n", "segments:1: '0,1' is not a time"),
@@ -92,6 +93,7 @@ def test_htk_list_keeps_folders_in_keys_when_names_repeat(tmp_path):
 )
 def test_mistakes_are_placed(tmp_path, name, content, message):
     write_audio(tmp_path / "a.wav")
+    np.save(tmp_path / "a.npy", np.ones((30, 2)))
     (tmp_path / "wav.scp").write_text("r a.wav\n")
     (tmp_path / "segments").write_text("u r 0 0.2\n")
     (tmp_path / name).write_bytes(content)

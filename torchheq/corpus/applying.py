@@ -250,11 +250,10 @@ class _Job:
 
         with ThreadPoolExecutor(1) as writer:
             writing: Future[None] | None = None
-            for chunk in self.source.chunks(units, self._load):
-                if results := self.equalizer.transform(chunk):
-                    if writing:
-                        writing.result()
-                    writing = writer.submit(write, results)
+            for _, results in self.equalizer.transform(self.source.chunks(units, self._load)):
+                if writing:
+                    writing.result()
+                writing = writer.submit(write, results)
             if writing:
                 writing.result()
 

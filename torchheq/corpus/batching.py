@@ -1,16 +1,18 @@
 """Running a layer over utterances of many lengths: batches under a frame budget, and pooled speakers."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchheq._model_file import read_model
-from torchheq.corpus.processes import is_out_of_memory
+from torchheq.corpus.processes import is_out_of_memory, restoring_threads, use_one_thread
 from torchheq.corpus.source import Chunk, Options, Source, build
 from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Utterance
 from torchheq.layers.base import FeatureLayer
@@ -88,14 +90,24 @@ class Equalizer:
         # A chain learns that it has the wrong number of features only by running.
         self._forward(flatten(self.layer), [np.zeros((2, source.num_features), np.float32)])
 
-    def transform(self, chunk: Chunk) -> list[tuple[Entry, Utterance]]:
-        """The chunk's utterances with their new values, in order. Those that fail are reported."""
+    def transform(
+        self, chunks: Generator[Chunk, None, None]
+    ) -> Iterator[tuple[Chunk, list[tuple[Entry, Utterance]]]]:
+        """Pair each chunk with its utterances' new values, in order. Those that fail are reported."""
+        with (
+            restoring_threads(),
+            ThreadPoolExecutor(self.source.num_workers, initializer=use_one_thread) as pool,
+            closing(chunks),
+        ):
+            yield from ((chunk, results) for chunk in chunks if (results := self._transform(chunk, pool)))
+
+    def _transform(self, chunk: Chunk, pool: Executor) -> list[tuple[Entry, Utterance]]:
         units: list[list[tuple[Entry, Utterance]]] = chunk.units
         for pooled, steps in self._stages:
             units = units if pooled else [[pair] for unit in units for pair in unit]
             inputs = [join([utterance.values for _, utterance in unit]) for unit in units]
             changed = {}
-            for unit, result in zip(units, self._run(steps, inputs), strict=True):
+            for unit, result in zip(units, self._run(steps, inputs, pool), strict=True):
                 start = 0
                 for entry, utterance in unit:
                     if isinstance(result, str):
@@ -108,26 +120,28 @@ class Equalizer:
             units = [unit for unit in regrouped if unit]
         return [pair for unit in units for pair in unit]
 
-    def _run(self, steps: list[FeatureLayer], inputs: list[np.ndarray]) -> list[Result]:
-        results: dict[int, Result] = {}
-        batches = list(cut_batches([len(values) for values in inputs], self.budget))[::-1]
-        while batches:
-            batch = batches.pop()
-            try:
-                results |= zip(batch, self._forward(steps, [inputs[index] for index in batch]), strict=True)
-            except (RuntimeError, MemoryError, ValueError) as error:
-                frames, full = len(inputs[batch[0]]), is_out_of_memory(error)
-                if not full and not isinstance(error, ValueError | torch.linalg.LinAlgError):
-                    raise
-                if len(batch) > 1:
-                    half = len(batch) // 2
-                    batches += batch[half:], batch[:half]
-                    self.budget = min(self.budget, half * frames) if full else self.budget
-                elif full:
-                    results[batch[0]] = f"{frames:,} frames do not fit in the memory of {self.source.device}"
-                else:
-                    results[batch[0]] = f"the layer failed: {error}"
+    def _run(self, steps: list[FeatureLayer], inputs: list[np.ndarray], pool: Executor) -> list[Result]:
+        batches = list(cut_batches([len(values) for values in inputs], self.budget))
+        # A lone batch stays in this thread, where torch may spread it over the cores itself.
+        spread = pool.map if min(len(batches), self.source.num_workers) > 1 else map
+        outputs = spread(lambda batch: self._attempt(steps, [inputs[index] for index in batch]), batches)
+        results = dict(zip(chain(*batches), chain(*outputs), strict=True))
         return [results[index] for index in range(len(inputs))]
+
+    def _attempt(self, steps: list[FeatureLayer], inputs: list[np.ndarray]) -> list[Result]:
+        """Run a batch. If it fails, run its halves, once the error has let go of the device's memory."""
+        frames, half = len(inputs[0]), len(inputs) // 2
+        try:
+            return self._forward(steps, inputs)
+        except (RuntimeError, MemoryError, ValueError) as error:
+            if is_out_of_memory(error):
+                reason = f"{frames:,} frames do not fit in the memory of {self.source.device}"
+                self.budget = min(self.budget, half * frames or self.budget)
+            elif isinstance(error, ValueError | torch.linalg.LinAlgError):
+                reason = f"the layer failed: {error}"
+            else:
+                raise
+        return self._attempt(steps, inputs[:half]) + self._attempt(steps, inputs[half:]) if half else [reason]
 
     def _forward(self, steps: list[FeatureLayer], inputs: list[np.ndarray]) -> list[Result]:
         counts = [len(values) for values in inputs]
@@ -139,11 +153,8 @@ class Equalizer:
             batch, lengths = torch.from_numpy(padded).to(self.source.device), torch.tensor(counts)
             for step in steps:
                 batch = step(batch, lengths)
-            sums = batch.sum((1, 2)).isfinite().tolist()
-        return [
-            row[:count] if finite or np.isfinite(row).all() else "its result holds infinite values or NaN"
-            for row, count, finite in zip(batch.cpu().numpy(), counts, sums, strict=True)
-        ]
+        results = (row[:count] for row, count in zip(batch.cpu().numpy(), counts, strict=True))
+        return [values if np.isfinite(values).all() else "its result is not finite" for values in results]
 
 
 def join(arrays: list[np.ndarray]) -> np.ndarray:

@@ -88,7 +88,7 @@ class Corpus:
             if utterance.sample_rate and self._sample_rate:
                 utterance.values = audio.resample(utterance.values, utterance.sample_rate, self._sample_rate)
                 utterance.sample_rate = self._sample_rate
-        except (CorpusError, OSError) as error:
+        except (CorpusError, OSError, MemoryError) as error:
             raise CorpusError(f"{entry}: {explain(error).removeprefix(entry.where + ': ')}") from None
         utterance.key, utterance.speaker = entry.key, entry.speaker
         return utterance

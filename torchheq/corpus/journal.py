@@ -17,8 +17,9 @@ import errno
 import json
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
 from typing import IO, Any
@@ -99,7 +100,7 @@ class Journal(ExitStack):
         """Name what keeps another journal in the folder, if it holds work, from being a shard of this job."""
         records = (record for path in state.glob("*.log") for line in _read_log(path) for record in line[2])
         difference = self._compare(state, ("shard", "set of output files"))
-        return difference if difference and any((self.root / r.file).exists() for r in records) else None
+        return difference if difference and any(self._intact(records)) else None
 
     def _compare(self, state: Path, ignore: Sequence[str]) -> str | None:
         stored = _read_header(state / "job.json")
@@ -119,15 +120,14 @@ class Journal(ExitStack):
         lines = [line for path in sorted(self.state.glob("*.log")) for line in _read_log(path)]
         lines.sort(key=lambda line: line[1])
         self._run = max(self._run, lines[-1][1] + 1 if lines else 0)
-        times: dict[str, int | None] = {}
-        records = {}
-        for record in (record for line in lines for record in line[2]):
-            if record.file not in times:
-                state = file_state(self.root / record.file)
-                times[record.file] = state and state[1]  # type: ignore[assignment]
-            if not record.modified or record.modified == times[record.file]:
-                records[record.key] = record
-        return records
+        return {record.key: record for record in self._intact(r for line in lines for r in line[2])}
+
+    def _intact(self, records: Iterable[Record]) -> Iterator[Record]:
+        state_of = lru_cache(maxsize=1)(lambda name: file_state(self.root / name) or [0, 0])
+        for record in records:
+            size, modified = state_of(record.file)
+            if size >= record.offset + record.size and record.modified in (0, modified):
+                yield record
 
     def published(self) -> list[Path]:
         """The final files that this journal made, and that nobody has changed since."""

@@ -141,8 +141,10 @@ def find_file(name: str, folder: str) -> str:
     """
     if os.path.exists(name):
         return name
-    portable = os.path.expanduser(name.replace("\\", "/")) if "\0" not in name else name
+    portable = name.replace("\\", "/")
+    portable = os.path.expanduser(portable) if portable.startswith("~/") else portable
     spellings = name, portable, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD"))
+    spellings += (os.fsdecode(portable.encode(errors="replace")),)  # in a locale that is not UTF-8
     folder = os.path.abspath(folder)
     parent = os.path.dirname(folder)
     for base in "", folder, parent, os.path.dirname(parent):

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import IO, Any
@@ -13,6 +14,7 @@ from torchheq.corpus.streams import run_command
 from torchheq.corpus.utterance import MAX_VALUES, CorpusError, Entry, Utterance, quote, refuse
 
 _KALDI_RANGE = re.compile(r"\[(?:(\d{1,12}):(\d{1,12})|:)?(?:,(?:(\d{1,12}):(\d{1,12})|:))?\]$")
+_NOT_IN_A_PATH = re.compile("[\0\ud800-\udc7f\udd00-\udfff]")
 _OFFSET = re.compile(r":(\d{1,18})$")
 
 
@@ -33,8 +35,12 @@ class Locator:
 
     def file(self, key: str, where: str, path: str, offset: int | None = None, **segment: Any) -> Entry:
         """The entry for a file, or for the object at an offset in a Kaldi archive."""
+        if _NOT_IN_A_PATH.search(path):
+            return bad_entry(key, where, f"{quote(path)} is not a path")
         load = partial(_load_file, path, offset, **{"channel": self.channel, **segment})
-        return Entry(key, where, load, path, f"{offset} {segment or ''}")
+        return Entry(
+            key, where, partial(_only_audio, load) if segment else load, path, f"{offset} {segment or ''}"
+        )
 
     def command(self, key: str, where: str, command: str, **segment: Any) -> Entry:
         """The entry for the output of a shell command."""
@@ -94,6 +100,12 @@ def crop(
 def bad_entry(key: str, where: str, reason: str) -> Entry:
     """An entry that fails when it is loaded, so that the utterances around it can go on."""
     return Entry(key, where, partial(refuse, reason))
+
+
+def _only_audio(load: Callable[[], Utterance]) -> Utterance:
+    if (utterance := load()).sample_rate is None:
+        raise CorpusError("its recording holds features, but a segment is cut from audio")
+    return utterance
 
 
 def _output_of(command: str) -> bytes:

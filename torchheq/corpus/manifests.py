@@ -78,7 +78,7 @@ class _Reader:
 
     def entry(self, where: str, item: Item) -> Entry:
         if "sources" in item:
-            return self._audio(str(item["id"]), where, item, item)
+            return self._audio(_key(item["id"]), where, item, item)
         if "storage_type" in item:
             key = item.get("recording_id") or item["storage_key"]
             if item["storage_type"] == "kaldiio":
@@ -91,7 +91,7 @@ class _Reader:
                 f"{where}: this manifest holds supervisions, which have no audio or features. "
                 "Pass the manifest of cuts, recordings or features."
             )
-        key, cuts = str(item["id"]), list(_leaves(item))
+        key, cuts = _key(item["id"]), list(_leaves(item))
         has_audio = any("recording" in cut for cut in cuts)
         use_features = any("features" in cut for cut in cuts) and not (has_audio and self.prefer == "audio")
         if not use_features and not has_audio:
@@ -186,6 +186,12 @@ class _Reader:
         return os.path.abspath(self.locator.find_file(name, self.folder))
 
 
+def _key(value: object) -> str:
+    if value == "" or not isinstance(value, str | int):
+        raise ValueError(f"{value!r} is not an id")
+    return str(value)
+
+
 def _seconds(value: Any) -> float:
     if not 0 <= value < 1e9:
         raise ValueError(f"{value} is not a time in seconds")
@@ -237,6 +243,13 @@ def _load_with_lhotse(text: str, use_features: bool, channel: int | None) -> Utt
 
 def describe(entry: Entry, stored: Item, text: str | None) -> Item:
     """The line for an entry whose new features are ``stored``. What its old line said is kept."""
+    try:
+        return _describe(entry, stored, text)
+    except _MALFORMED as error:
+        raise CorpusError(f"{entry}: its line is not one that lhotse would write: {error!r}") from None
+
+
+def _describe(entry: Entry, stored: Item, text: str | None) -> Item:
     old = json.loads(entry.manifest) if entry.manifest else {}
     duration = round(stored["num_frames"] * stored["frame_shift"], 8)
     stored = {"type": "torchheq", "start": 0.0, "duration": duration, "channels": 0, **stored}

@@ -84,6 +84,26 @@ def choose_device(name: str | torch.device) -> torch.device:
     return device
 
 
+def use_one_thread() -> None:
+    """Keep torch's work in the calling thread. Call it only where :func:`restoring_threads` is in force.
+
+    Whole batches on threads of their own leave no OpenMP team spinning beside the reader and the writer,
+    and their rounding does not depend on the number of cores.
+    """
+    torch.get_num_threads()  # a thread takes the process's setting at its first use, which must come first
+    torch.set_num_threads(1)
+
+
+@contextmanager
+def restoring_threads() -> Iterator[None]:
+    """Put back the setting that torch gives to new threads, which any thread's own setting replaces."""
+    count = torch.get_num_threads()
+    try:
+        yield
+    finally:
+        torch.set_num_threads(count)
+
+
 def prefetch(items: Iterable[T]) -> Iterator[T]:
     """Produce the items in another thread, one ahead of their use."""
     results: queue.Queue[tuple[Any, BaseException | None]] = queue.Queue()
@@ -91,6 +111,7 @@ def prefetch(items: Iterable[T]) -> Iterator[T]:
 
     def produce() -> None:
         try:
+            use_one_thread()
             iterator = iter(items)
             while wanted.acquire() and not stopped.is_set():
                 results.put((next(iterator), None))

@@ -50,9 +50,9 @@ def report(
     check_folder_is_writable(page)
     with tempfile.TemporaryFile() as spool:
         survey = _Survey(data, spool)
-        for chunk in data.chunks(data.units(), survey.load):
+        for chunk, results in equalizer.transform(data.chunks(data.units(), survey.load)):
             before = {entry: utterance.values for unit in chunk.units for entry, utterance in unit}
-            survey.add([(e.key, before[e], after.values) for e, after in equalizer.transform(chunk)])
+            survey.add([(e.key, before[e], after.values) for e, after in results])
         findings = survey.conclude(equalizer.layer)
     with atomic_write(page) as file:
         file.write(render(findings).encode())
@@ -84,8 +84,6 @@ class _Survey:
         return refuse_nan(entry, utterance)
 
     def add(self, utterances: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
-        if not utterances:
-            return
         pairs = [np.hstack(pair) for _, *pair in utterances]
         for (key, _, _), pair in zip(utterances, pairs, strict=True):
             self.keys.append(key)

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import chain, groupby, islice
@@ -20,7 +20,7 @@ from torchheq.corpus.formats.audio import resample
 from torchheq.corpus.inputs import Corpus, Kind
 from torchheq.corpus.journal import file_state
 from torchheq.corpus.kaldi_tables import look_up, read_speakers
-from torchheq.corpus.processes import choose_device, is_out_of_memory, prefetch
+from torchheq.corpus.processes import choose_device, is_out_of_memory, prefetch, restoring_threads
 from torchheq.corpus.utterance import (
     CorpusError,
     Entry,
@@ -39,7 +39,8 @@ logger = logging.getLogger("torchheq.corpus")
 
 _PROBES = 9
 _MAX_BAD_PROBES = 1000
-_BATCHES_PER_CHUNK = 4
+_MIN_BATCHES_PER_CHUNK = 4
+_MAX_WORKERS = 8
 _MAX_CHUNK_UTTERANCES = 2048
 
 
@@ -97,6 +98,7 @@ class Source:
         default_frames = 2**14 if self.device.type == "cpu" else 2**17
         given_frames = default_frames if options.batch_frames is None else options.batch_frames
         self.batch_frames = check_integer("batch_frames", given_frames)
+        self.num_workers = min(torch.get_num_threads(), _MAX_WORKERS) if self.device.type == "cpu" else 1
         self.dtype: type[np.floating] = np.float32
         self.failures: dict[str, str] = {}
         self.corpus = Corpus(
@@ -261,10 +263,10 @@ class Source:
 
     def chunks(
         self, units: Iterable[Unit], load: Callable[[Entry], Utterance] | None = None
-    ) -> Iterator[Chunk]:
+    ) -> Generator[Chunk, None, None]:
         """Load the units in another thread, a few batches at a time, with a progress bar."""
         total = sum(map(len, units)) if isinstance(units, list) else None
-        with self.progress_bar(total) as bar:
+        with self.progress_bar(total) as bar, restoring_threads():
             for chunk in prefetch(self._fill_chunks(units, load or self.load)):
                 for entry, error in chunk.failures:
                     self.fail(entry, error)
@@ -283,7 +285,7 @@ class Source:
                     chunk.failures.append((entry, error))
             chunk.units += [loaded] if loaded else []
             is_long = len(chunk.units) + len(chunk.failures) >= _MAX_CHUNK_UTTERANCES
-            is_full = is_long or frames >= _BATCHES_PER_CHUNK * self.batch_frames
+            is_full = is_long or frames >= max(_MIN_BATCHES_PER_CHUNK, self.num_workers) * self.batch_frames
             if is_full or (chunk.failures and self.options.strict):
                 yield chunk
                 chunk, frames = Chunk(), 0

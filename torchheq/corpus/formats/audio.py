@@ -83,7 +83,13 @@ def resample(values: np.ndarray, sample_rate: int, new_rate: int) -> np.ndarray:
     if sample_rate == new_rate or not len(values):
         return values
     import torch
-    import torchaudio.functional
+
+    try:
+        import torchaudio.functional
+    except (ImportError, OSError, RuntimeError) as error:
+        raise CorpusError(
+            f"it is at {sample_rate} Hz, and resampling to {new_rate} Hz needs a torchaudio that matches torch: {error}"
+        ) from None
 
     # The filter bank grows with the product of the two terms, so an odd rate such as 44,101 Hz is rounded.
     ratio = Fraction(min(sample_rate, new_rate), max(sample_rate, new_rate)).limit_denominator(1500)

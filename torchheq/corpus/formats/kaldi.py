@@ -41,6 +41,8 @@ def read_key(file: IO[bytes]) -> str | None:
         if byte.isspace():
             if key := key.removeprefix(b"\xef\xbb\xbf"):
                 return key.decode(errors="surrogateescape")
+        elif key in (b"\xff\xfe", b"\xfe\xff"):
+            raise CorpusError("it is UTF-16 text, but an archive in text must be saved as UTF-8")
         elif byte < b" " or len(key) >= MAX_KEY_LENGTH:
             raise CorpusError("there is no key where one should be, so this is not a sound Kaldi archive")
         else:
