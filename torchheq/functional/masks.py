@@ -28,9 +28,6 @@ def min_mass() -> float:
     return 1e-30
 
 
-MIN_VARIANCE = min_variance()
-
-
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python can look at the values without waiting for a device or breaking a traced graph."""
     return (

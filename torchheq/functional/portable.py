@@ -22,7 +22,6 @@ from torch.nn.functional import pad
 from torchheq.functional.masks import finish, frame_mask, min_mass
 from torchheq.functional.moments import center, inverse_deviation
 
-MIN_MASS = min_mass()
 _FAR = 80  # Nothing reaches across a gap of this many h.
 _BLOCK = 256  # Frames that a traced scan takes together.
 
