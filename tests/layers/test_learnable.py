@@ -11,7 +11,7 @@ import torchheq
 def moved(layer, spread=1.0):
     generator = torch.Generator().manual_seed(0)
     for parameter in layer.parameters():
-        parameter.data = spread * torch.randn(parameter.shape, generator=generator).to(parameter)
+        parameter.data = spread / 3 * torch.randn(parameter.shape, generator=generator).to(parameter)
     return layer
 
 
@@ -29,7 +29,7 @@ def test_it_follows_its_equation(utterances, path):
     features, layer = utterances[0].double(), moved(torchheq.LearnableHEQ(39, curvature=1.5).double())
     assert (layer.curvatures < 0).any() and (layer.curvatures > 0).any()
     changes = (
-        p.detach().numpy() for p in (layer.temperature_change, layer.curvature_change, layer.blend_change)
+        3 * p.detach().numpy() for p in (layer.temperature_change, layer.curvature_change, layer.blend_change)
     )
     expected = []
     for x, temperature, curvature, blend in zip(features.numpy().T, *changes, strict=True):
@@ -104,8 +104,8 @@ def test_training_finds_each_features_settings(speech):
         torchheq.LearnableHEQ(4),
     )
     target = teacher(features).detach()
-    descend(layer.parameters(), lambda: (layer(features) - target).square().mean(), 300, 0.05)
-    assert_close(layer.state_dict(), teacher.state_dict(), atol=0.05, rtol=0)
+    descend(layer.parameters(), lambda: (layer(features) - target).square().mean(), 300, 0.02)
+    assert_close(layer.state_dict(), teacher.state_dict(), atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from torchheq.layers.base import FeatureLayer
 
 _MAX_CURVATURE = 20.0  # The gradient of the reference's scale, about exp(-3 c), must fit float32.
 _MIN_CURVATURE = 0.02  # Within 1% of a straight line, which the formula reaches only as a limit.
+_PACE = 3.0  # These few parameters must move further than a network's weights, at the same learning rate.
 _NUM_LEVELS = 64  # The reference's mean and variance are taken over this many even levels.
 
 
@@ -62,17 +63,17 @@ class LearnableHEQ(FeatureLayer):
     @property
     def temperatures(self) -> Tensor:
         """Each feature's present temperature, shape ``(feature,)``."""
-        return self.temperature * self.temperature_change.clamp(-7, 7).exp()
+        return self.temperature * (_PACE * self.temperature_change).clamp(-7, 7).exp()
 
     @property
     def curvatures(self) -> Tensor:
         """Each feature's present curvature. It may become negative, which flattens the upper end instead."""
-        return (self.curvature + 2 * self.curvature_change).clamp(-_MAX_CURVATURE, _MAX_CURVATURE)
+        return (self.curvature + 2 * _PACE * self.curvature_change).clamp(-_MAX_CURVATURE, _MAX_CURVATURE)
 
     @property
     def blends(self) -> Tensor:
         """Each feature's present share of HEQ."""
-        odds = self.blend * self.blend_change.clamp(-20, 20).exp()
+        odds = self.blend * (_PACE * self.blend_change).clamp(-20, 20).exp()
         return odds / (odds + (1 - self.blend))
 
     def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
