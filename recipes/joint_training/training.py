@@ -94,6 +94,7 @@ def train(
     with warnings.catch_warnings():
         # The features are in memory, a resumed run's folder is meant to be in use, and small corpora are allowed.
         warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|the logging interval)")
+        warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of torch.
         trainer.fit(
             Recognizer.create(settings, task.vocabulary),
             datamodule=Data(task, settings),
