@@ -27,12 +27,12 @@ class AcousticModel(NamedTuple):
 
     def density(self) -> Callable[..., np.ndarray]:
         """A function from an utterance to its log-likelihoods under every state, or under chosen ones."""
-        terms = np.ascontiguousarray(self._terms().transpose(1, 0, 2))
+        terms = np.ascontiguousarray(self._terms().transpose(1, 2, 0))
 
         def likelihoods(features: np.ndarray, states: np.ndarray | slice = slice(None)) -> np.ndarray:
-            results = []
+            results, chosen = [], np.ascontiguousarray(terms[..., states])
             for frames in np.split(features, range(_BLOCK, len(features), _BLOCK)):
-                scores = _powers(frames) @ terms[:, states].mT
+                scores = _powers(frames) @ chosen
                 peak = _exponentiate(scores)
                 results.append(peak + np.log(scores.sum(0)))
             return np.concatenate(results)
@@ -97,7 +97,8 @@ def _exponentiate(scores: np.ndarray) -> np.ndarray:
     """Replace ``scores`` by exp(scores - peak), and return the peak along the first axis."""
     peak = scores.max(0)
     scores -= peak
-    np.exp(np.maximum(scores, _MIN_EXPONENT, out=scores), out=scores)
+    floor = np.full_like(peak, _MIN_EXPONENT)  # NumPy vectorizes the maximum of arrays, not of a scalar.
+    np.exp(np.maximum(scores, floor, out=scores), out=scores)
     return peak
 
 

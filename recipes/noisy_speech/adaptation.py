@@ -52,8 +52,7 @@ class IncrementalMLLR:
                 (results[index],) = adapted.likelihoods([frames])
                 ((_, path),) = task.recognizer.decode(adapted, [results[index]], weights)
                 if len(path):
-                    frames, shares, path = map(
-                        torch.from_numpy, (frames, adapted.posteriors(frames, path), path)
-                    )
-                    self.adapter.update(means, variances, frames, shares, states=path)
+                    shares = torch.from_numpy(adapted.posteriors(frames, path))
+                    aligned = torch.from_numpy(frames), shares
+                    self.adapter.update(means, variances, *aligned, states=torch.from_numpy(path))
         return results

@@ -49,8 +49,8 @@ METHODS = {
     },
     "hlda-cmvn": Method(layer=heq.Sequential(heq.HLDA(ALL), heq.CMVN()), labels="states"),
     # Stereo HEQ and its peers: they correct test speech, and CMVN follows
-    "splice": _compensated(heq.SPLICE(STATICS, 64)),
-    "vts": _compensated(heq.VTS(STATICS, 64)),
+    "splice": _compensated(heq.SPLICE(STATICS)),
+    "vts": _compensated(heq.VTS(STATICS)),
     "test-table": _compensated(heq.TableHEQ(STATICS)),
     "test-quantile": _compensated(heq.QuantileHEQ(STATICS)),
     "test-polynomial": _compensated(heq.PolynomialHEQ(STATICS)),
@@ -77,7 +77,7 @@ METHODS = {
     "subband": Method(layer=heq.SubbandHEQ(ALL)),
     "cmvn-arma": Method(layer=heq.Sequential(heq.CMVN(), heq.ARMA())),
     "gaussian-arma": Method(layer=heq.Sequential(heq.GaussianHEQ(), heq.ARMA())),
-    "vts-table": Method(compensation=[heq.VTS(STATICS, 64)], layer=heq.TableHEQ(STATICS), statics=True),
+    "vts-table": Method(compensation=[heq.VTS(STATICS)], layer=heq.TableHEQ(STATICS), statics=True),
 }
 
 for _prefix, _change, _names in [

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from recipes.noisy_speech import acoustic
-from recipes.noisy_speech.recognizer import Recognizer, Weights, bigram
+from recipes.noisy_speech.recognizer import Recognizer, Weights, bigram, with_triphones
 from recipes.noisy_speech.scores import CLEAN, Condition, Scores, gain
 from recipes.noisy_speech.viterbi import build_network, search
 
@@ -82,13 +82,19 @@ def test_a_flat_start_learns_words_and_their_boundaries():
     phones = [["SIL", *(p for word in words for p in lexicon[word][0]), "SIL"] for words in transcripts]
     truth = [np.repeat(item, generator.integers(5, 9, len(item))) for item in phones]
     features = [generator.normal([sounds[phone] for phone in item], 0.5) for item in truth]
-    recognizer = Recognizer(transcripts, lexicon, num_gaussians=2)
+    recognizer = Recognizer(transcripts, lexicon, triphones=False, num_gaussians=2)
     alignment = recognizer.flat_start(features)
     assert np.mean(np.take(recognizer.units, np.concatenate(alignment)) == np.concatenate(truth)) > 0.85
     model = recognizer.train(features, alignment)
     decoded = recognizer.decode(model, model.likelihoods([*features, features[0][:2]]), Weights(1, 0))
     assert [words for words, _ in decoded] == [*transcripts, ()]
     assert recognizer.align(model, [features[0][:4]], [("SAAB",)])[0].tolist() == [-1] * 4
+
+
+def test_only_common_triphones_get_a_model():
+    lexicon = {"BAA": [("B", "AA")], "BAAS": [("B", "AA", "S")], "HUSH": [("SIL",)]}
+    renamed = with_triphones(lexicon, [("BAA", "HUSH")] * 15 + [("BAAS",)])
+    assert renamed == {"BAA": [("-B+AA", "B-AA+")], "BAAS": [("-B+AA", "AA", "S")], "HUSH": [("SIL",)]}
 
 
 def test_a_word_missing_from_the_lexicon_is_named():
