@@ -3,6 +3,7 @@
 import random
 from collections.abc import Callable
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,8 @@ MAX_FILES, MAX_SECONDS, MAX_SAMPLE_RATE = 300, 300, 16000
 MIN_CLIP_SECONDS, MAX_CLIP_SECONDS, MIN_SECONDS = 0.2, 6, 5
 # "Clean" speech gets noise at this SNR, or the floored logarithms of digital silence would swamp every mean.
 _DITHER_SNR = 60
+# Where one mixture happens to start moves the confusion as much as the choice of method does.
+_NUM_MIXTURES = 4
 _LEGEND = """
 Both compare each noisy frame of MFCCs with its clean twin: 0 is identical, 1 is chance.
 Confusion: how often a model of clean speech puts the two in different classes of sound.
@@ -121,11 +124,12 @@ def compare(clips: list[Tensor], sample_rate: int, seed: int) -> list[Result]:
         (torchheq.CMVN(), {"CMVN": torchheq.CMVN()}),
         (adapted.base, {"HEQ": adapted.base, "Adapted HEQ": adapted}),
     ):
-        classes = fit_classes(_frames(for_clean, *training), seed + 1)  # not the adaptation's own mixture
+        frames = _frames(for_clean, *training)
+        mixtures = [fit_classes(frames, seed + 1 + n) for n in range(_NUM_MIXTURES)]  # not the adaptation's
         target = _frames(for_clean, *clean)
         for name, layer in methods.items():
             outputs = {snr: _frames(layer, *batch) for snr, batch in noisy.items()}
-            confusions = {snr: confusion(classes(target), classes(outputs[snr])) for snr in SNRS}
+            confusions = {snr: fmean(confusion(m(target), m(outputs[snr])) for m in mixtures) for snr in SNRS}
             distances = {snr: distance(target, outputs[snr]) for snr in SNRS}
             results.append(Result(name, clean[1], target, outputs, confusions, distances))
     return results
