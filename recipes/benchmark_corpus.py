@@ -49,7 +49,7 @@ def synthesize(hours: float) -> Iterator[tuple[str, np.ndarray]]:
     while total < hours * FRAMES_PER_HOUR:
         length, start = random.integers(200, 1600), random.integers(len(frames) - 1600)
         yield f"utterance-{total:010d}", frames[start : start + length]
-        total += length
+        total += int(length)
 
 
 def script(
