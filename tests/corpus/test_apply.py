@@ -187,7 +187,7 @@ def test_a_duplicate_key_in_a_stream(tmp_path):
         corpus.apply(HEQ, f"ark:cat {tmp_path}/in.ark |", tmp_path / "out")
 
 
-def test_audio_at_mixed_rates_and_channel_counts(tmp_path):
+def test_audio_at_mixed_rates_and_channel_counts(tmp_path, caplog):
     write_audio(tmp_path / "in/a.flac", rate=44100, channels=3)
     samples = write_audio(tmp_path / "in/b.wav", rate=8000)[:, 0]
     write_audio(tmp_path / "in/short.wav", 0.01)
@@ -196,6 +196,15 @@ def test_audio_at_mixed_rates_and_channel_counts(tmp_path):
     assert found.pop("a").shape == (48, 39)
     assert_equalized(found, {"b": torchheq.MFCC(8000)(torch.tensor(samples))[0].numpy()})
     assert "less than one frame" in summary.failures["short"]
+    assert "mixes sample rates, so all of it is read at 8000 Hz" in caplog.text
+
+
+@pytest.mark.parametrize("output", ["{}/out", "ark:| cat > {}/out"])
+def test_a_job_that_skips_everything_fails(tmp_path, output):
+    (tmp_path / "utt2spk").write_text("stranger s\n")
+    source = write_ark(tmp_path / "in.ark", matrices())
+    with pytest.raises(CorpusError, match="all 8 utterances were skipped"):
+        corpus.apply(HEQ, source, output.format(tmp_path), utt2spk=tmp_path / "utt2spk")
 
 
 @pytest.mark.parametrize("count", [3, 11])

@@ -138,3 +138,15 @@ def test_data_directory_as_output(tmp_path):
     }
     assert {name: (output / name).read_text() for name in expected} == expected
     assert [(u.key, u.values.shape) for u in corpus.read(output)] == [("a", (48, 39)), ("b", (48, 39))]
+
+
+def test_a_data_directory_states_its_frame_shift(tmp_path):
+    source = write_folder(tmp_path / "in", {"a": np.ones((10, 2))})
+    (source / "feats.scp").write_text("a a.npy\n")
+    (source / "frame_shift").write_text("0.03\n")
+    for name, format in ("kaldi", "kaldi"), ("htk", "htk"), ("cuts.jsonl", None):
+        corpus.apply(torchheq.CMN(), source, tmp_path / name, format=format)
+        assert corpus.read(tmp_path / name)["a"].frame_shift == 0.03
+    (source / "frame_shift").write_text("30\n")
+    with pytest.raises(CorpusError, match=r"frame_shift:1: .* in seconds"):
+        corpus.read(source)

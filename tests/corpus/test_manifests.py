@@ -132,3 +132,27 @@ def test_manifests_run_and_unpickle_nothing(tmp_path, cuts, storage, path, messa
         with pytest.raises(CorpusError, match=message):
             read_all(tmp_path / "in.jsonl")
     assert not ran.exists()
+
+
+def test_each_channel_of_a_recording_has_its_own_key(tmp_path, cuts):
+    left, right = (cut.features for cut in with_features(cuts, NumpyFilesWriter(tmp_path / "stored")))
+    left.recording_id, right.recording_id, right.channels = "call", "call", 1
+    lhotse.FeatureSet.from_features([left, right]).to_file(tmp_path / "in.jsonl")
+    assert_same(read_all(tmp_path / "in.jsonl"), {"call": left.load(), "call-channel1": right.load()})
+
+
+def test_a_change_to_any_track_of_a_mixed_cut_is_noticed(tmp_path, cuts):
+    lhotse.CutSet.from_cuts([cuts[0].mix(cuts[1])]).to_file(tmp_path / "in.jsonl")
+    corpus.apply(HEQ, tmp_path / "in.jsonl", tmp_path / "out")
+    write_audio(tmp_path / "b.wav", 1.003, 16000, seed=9)
+    with pytest.raises(CorpusError, match="different input"):
+        corpus.apply(HEQ, tmp_path / "in.jsonl", tmp_path / "out")
+
+
+def test_lhotse_batches_our_cuts(tmp_path, cuts):
+    cuts = lhotse.CutSet.from_cuts([cuts[0], cuts[1].truncate(duration=0.5)])
+    cuts.to_file(tmp_path / "in.jsonl")
+    corpus.apply(HEQ, tmp_path / "in.jsonl", tmp_path / "out.jsonl")
+    batch = lhotse.dataset.K2SpeechRecognitionDataset()[load_checked(tmp_path / "out.jsonl")]
+    assert batch["inputs"].shape == (2, 98, 39)
+    np.testing.assert_array_equal(batch["inputs"][1, :48], list(read_all(tmp_path / "out.jsonl").values())[1])

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import json
 import os
 import resource
 import shutil
@@ -271,3 +272,67 @@ def test_shards_of_different_jobs_cannot_share_a_folder(tmp_path):
     job(shard=(1, 2))
     with pytest.raises(CorpusError, match="different model"):
         job(torchheq.CMN(), shard=(2, 2))
+
+
+@pytest.mark.parametrize("kind", ["folder", "archive"])
+def test_progress_in_another_format_is_left_alone(tmp_path, kind):
+    job = Job(tmp_path, kind)
+    job.stopped_at(14)
+    (header,) = job.folder.rglob("job.json")
+    assert json.loads(header.read_text())["version"] == 1
+    header.write_text('{"version": 2}')
+    header.with_name("part-0.log").write_text("records of another form\n")
+    before = visible_files(header.parent)
+    with pytest.raises(CorpusError, match=r"progress is in format 2.*--overwrite"):
+        job()
+    assert visible_files(header.parent) == before
+    assert job(overwrite=True).resumed == 0
+    assert_equalized(read_all(job.folder), job.inputs)
+
+
+def data_directory(folder, inputs):
+    write_folder(folder.parent / "features", inputs)
+    folder.mkdir()
+    (folder / "feats.scp").write_text("".join(f"{key} features/{key}.npy\n" for key in inputs))
+    return folder
+
+
+@pytest.mark.parametrize("output", ["{}/heq", "ark,scp:{0}/heq.ark,{0}/heq.scp"])
+def test_an_output_inside_a_data_directory_carries_on(tmp_path, output):
+    job = Job(tmp_path)
+    job.source = data_directory(tmp_path / "data", job.inputs)
+    job.output = output.format(job.source)
+    assert job.stopped_at(14)
+    assert 0 < job().resumed < 5
+    assert job().resumed == 5
+    assert_equalized(read_all(job.source / ("heq.scp" if "scp" in output else "heq")), job.inputs)
+
+
+@pytest.mark.parametrize("name", ["o.ark", "o.npz", "o.jsonl"])
+def test_a_finished_output_follows_a_new_order(tmp_path, name):
+    inputs = matrices()
+    script = data_directory(tmp_path / "data", inputs) / "feats.scp"
+    corpus.apply(HEQ, script, tmp_path / name)
+    script.write_text("".join(reversed(script.read_text().splitlines(True))))
+    assert corpus.apply(HEQ, script, tmp_path / name).resumed == 8
+    assert_equalized(read_all(tmp_path / name), dict(reversed(inputs.items())))
+
+
+def test_a_finished_output_follows_new_transcripts_and_speakers(tmp_path):
+    source = data_directory(tmp_path / "data", matrices(1))
+    for text, speaker in ("YES", "ann"), ("NO", "ann"), ("NO", "bo"):
+        (source / "text").write_text(f"utt00 {text}\n")
+        (source / "utt2spk").write_text(f"utt00 {speaker}\n")
+        corpus.apply(HEQ, source, tmp_path / "out", format="kaldi")
+        corpus.apply(HEQ, source, tmp_path / "one.jsonl")
+        for name in "out", "one.jsonl":
+            assert [(u.text, u.speaker) for u in corpus.read(tmp_path / name)] == [(text, speaker)]
+
+
+def test_a_moved_output_gets_a_script_that_points_to_it(tmp_path):
+    job = Job(tmp_path)
+    job()
+    moved = job.folder.rename(tmp_path / "moved")
+    job.output = OUTPUTS["archive"][0].format(moved)
+    assert job().resumed == 5
+    assert_equalized(read_all(moved / "o.scp"), job.inputs)

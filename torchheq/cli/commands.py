@@ -74,7 +74,9 @@ _job_options = _together(
         help="Resample audio to this rate.  [default: the model's, or the lowest in a sample of INPUT]",
     ),
     reading_options,
-    click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda."),
+    click.option(
+        "--device", default="cpu", metavar="DEVICE", show_default=True, help="A torch device, such as cuda."
+    ),
     click.option(
         "--batch-frames",
         type=click.IntRange(1),
@@ -82,7 +84,7 @@ _job_options = _together(
         help="Frames in a padded batch.  [default: 16384 on the CPU, or else 131072]",
     ),
     click.option("--strict", is_flag=True, help="Stop at the first bad utterance instead of skipping it."),
-    click.option("--overwrite", is_flag=True, help="Replace another job's output."),
+    click.option("--overwrite", is_flag=True, help="Replace files that exist, and redo a finished job."),
     progress_option,
 )
 
@@ -129,7 +131,11 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
     help="To place a CTM's times.  [default: that of INPUT, or 0.01]",
 )
 @click.option(
-    "--seed", type=click.IntRange(0, 2**32), default=0, metavar="N", help="For sampling and starting points."
+    "--seed",
+    type=click.IntRange(0, 2**32),
+    default=0,
+    metavar="N",
+    help="For sampling and starting points.  [default: 0]",
 )
 def fit(source: str, path: str, **options: Any) -> None:
     """Learn a method's reference from INPUT and save it as MODEL.
@@ -155,7 +161,8 @@ def fit(source: str, path: str, **options: Any) -> None:
     "--encoding",
     multiple=True,
     metavar="NAME",
-    help="Kaldi: compressed, two-byte, one-byte, text, float64. HTK: compressed, checksum, little-endian.",
+    help="Kaldi: compressed, two-byte, one-byte, text, float64. HTK: compressed, checksum, little-endian. "
+    "NumPy: float64.",
 )
 @click.option("--shard", callback=_parse_shard, metavar="K/N", help="Do the K-th of N parts, from 1.")
 def apply(source: str, output: str, **options: Any) -> None:

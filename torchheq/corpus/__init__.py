@@ -1,5 +1,6 @@
 """Reading corpora in users' formats, and fitting and applying layers to them.
 
+Only the names in ``__all__`` are public; the modules below this one are not.
 Reading needs no torch, so the functions that do are imported when first used.
 """
 

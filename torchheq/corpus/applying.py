@@ -17,7 +17,7 @@ from torchheq.corpus.journal import Journal
 from torchheq.corpus.outputs import Output, Pieces, Record, features_folder, plan_output
 from torchheq.corpus.processes import Team, join_team
 from torchheq.corpus.source import Options, Unit, without_values
-from torchheq.corpus.streams import open_output
+from torchheq.corpus.streams import file_state, open_output
 from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Summary, Utterance, explain, quote
 from torchheq.layers.base import FeatureLayer
 
@@ -161,7 +161,7 @@ class _Job:
 
     def _take_over(self, journal: Journal) -> None:
         """Decide whether the journal's earlier work is this job's, and start afresh if it may be dropped."""
-        journal.recover()
+        journal.recover(self.overwrite)
         records = journal.load()
         difference = journal.difference()
         if records and not difference and isinstance(self.units, list):
@@ -268,27 +268,36 @@ class _Job:
 
     def _summarize(self) -> Summary:
         counts = self.utterances + self.resumed, self.frames + self.frames_resumed, self.resumed
-        return self.team.add_up(Summary(*counts, self.source.failures))
-
-    def _finish(self, journal: Journal, summary: Summary) -> None:
+        summary = self.team.add_up(Summary(*counts, self.source.failures))
         if summary.failures and not summary.utterances:
             raise CorpusError(
                 f"all {len(summary.failures):,} utterances were skipped, so nothing was written"
             )
-        ours = journal.published()
-        if journal.is_finished() and ours == self.output.products:
+        return summary
+
+    def _finish(self, journal: Journal, summary: Summary) -> None:
+        entries = sorted(self.entries, key=lambda entry: entry.position)
+        if journal.is_up_to_date(listing := self._digest_listing(entries)):
             return
+        ours = journal.published()
         for path in self.output.products:
             self.guard.check(path, is_ours=path in ours)
         records = journal.load()
-        entries = sorted(self.entries, key=lambda entry: entry.position)
         written = [(entry, records[entry.key]) for entry in entries if entry.key in records]
         if len(written) < summary.utterances:
             raise CorpusError(
                 f"only {len(written):,} of the {summary.utterances:,} utterances written are in {self.output.name}. "
                 "Every process must see the same disk, and nothing else may change the output meanwhile."
             )
-        journal.publish(written)
+        journal.publish(written, listing)
+
+    def _digest_listing(self, entries: list[Entry]) -> str:
+        """What the final files take from the input besides values, and the paths that scripts spell out."""
+        tables = [file_state(path) for path in self.source.corpus._tables.values()]
+        digest = hashlib.sha256(ascii([list(map(str, self.output.products)), tables]).encode())
+        for entry in entries:
+            digest.update(ascii((entry.key, entry.speaker, entry.manifest)).encode())
+        return digest.hexdigest()
 
 
 def _changed_input(key: str) -> str:

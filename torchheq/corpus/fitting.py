@@ -64,6 +64,8 @@ def fit(
         120
         13
     """
+    if frame_shift is not None and not 0 < frame_shift <= 1:
+        raise ValueError(f"frame_shift must be in seconds, above 0 and at most 1, but it is {frame_shift}")
     settings = Options(**options)
     data = Source(source, settings, getattr(layer, "num_features", None))
     fitted = check_layer(build(layer, data.num_features)).to(data.device)
@@ -89,12 +91,7 @@ def fit(
         fitted.fit(columns.pop("data"), seed=seed, distributed=team.size > 1, **columns)
         if team.rank == 0:
             guard.check(model)
-            save(
-                fitted,
-                model,
-                extractor=data.extractor,
-                enhancer=data.enhancer,
-            )
+            save(fitted, model, extractor=data.extractor, enhancer=data.enhancer)
         team.gather()
     return summary
 

@@ -38,10 +38,14 @@ class Corpus:
     ) -> None:
         if prefer not in (None, "audio", "features"):
             raise ValueError(f"prefer must be 'audio', 'features' or None, but it is {prefer!r}")
+        if channel is not None and channel < 0:
+            raise ValueError(f"channel must be a number from 0, but it is {channel}")
+        audio.check_sample_rate(sample_rate)
         self._name = os.fspath(source)
         self._sample_rate = sample_rate
         self._locator = Locator(channel=channel, allow_commands=allow_commands)
-        self._data_directory: str | None = None
+        self._tables: dict[str, str] = {}  # the paths of those that we use, if this is a data directory
+        self._frame_shift: float | None = None
         self._lists: list[str] = []  # the files that name the utterances
         self._stream: Iterator[Entry] | None = None
         self._entries: dict[str, Entry] = {}
@@ -79,8 +83,7 @@ class Corpus:
 
     @cached_property
     def _texts(self) -> dict[str, tuple[str, str]]:
-        path = self._data_directory and os.path.join(self._data_directory, "text")
-        return lists.read_table(path) if path and os.path.exists(path) else {}
+        return lists.read_table(self._tables["text"]) if "text" in self._tables else {}
 
     def _load(self, entry: Entry) -> Utterance:
         try:
@@ -91,6 +94,7 @@ class Corpus:
         except (CorpusError, OSError, MemoryError) as error:
             raise CorpusError(f"{entry}: {explain(error).removeprefix(entry.where + ': ')}") from None
         utterance.key, utterance.speaker = entry.key, entry.speaker
+        utterance.frame_shift = utterance.frame_shift or self._frame_shift
         return utterance
 
     def _load_with_text(self, entry: Entry) -> Utterance:
@@ -120,8 +124,12 @@ class Corpus:
             return _index_file(name, prefer, locator)
         for script in ("wav.scp", "feats.scp") if prefer == "audio" else ("feats.scp", "wav.scp"):
             if os.path.exists(os.path.join(name, script)):
-                self._data_directory = name
-                self._lists += [os.path.join(name, child) for child in os.listdir(name)]
+                for table in script, "utt2spk", "frame_shift", *kaldi_tables.KEPT_TABLES:
+                    if os.path.exists(path := os.path.join(name, table)):
+                        self._tables[table] = path
+                self._lists += self._tables.values()
+                if script == "feats.scp" and "frame_shift" in self._tables:
+                    self._frame_shift = kaldi_tables.read_frame_shift(self._tables["frame_shift"])
                 return kaldi_tables.index_data_directory(name, script, locator)
         return _index_folder(name, prefer, exclude, locator)
 

@@ -2,7 +2,7 @@
 
 A hidden folder beside the output holds:
 
-- ``job.json``: the model and the options;
+- ``job.json``: the model, the options, and ``version``, which must rise with any change to these files;
 - ``part-R.log``, for the process of rank R: a line of records for each group of utterances. It is written
   after their bytes are on the disk, so a whole line can be trusted, and anything later is cut off;
 - ``part-R.data``: those bytes, if the output is an archive;
@@ -25,20 +25,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchheq._files import atomic_write
+from torchheq.corpus.guards import OVERWRITE
 from torchheq.corpus.outputs import Output, Pieces, Record, Written
-from torchheq.corpus.utterance import CorpusError, FilePath
+from torchheq.corpus.streams import file_state
+from torchheq.corpus.utterance import CorpusError
 
 _VERSION = 1
 _BLOCK = 2**22
-
-
-def file_state(path: FilePath) -> list[int] | None:
-    """The size and time of a file, or None if there is none."""
-    try:
-        status = os.stat(path)
-    except (OSError, ValueError):
-        return None
-    return [status.st_size, status.st_mtime_ns]
 
 
 class Journal(ExitStack):
@@ -50,17 +43,24 @@ class Journal(ExitStack):
         self.output = output
         self.state = output.state
         self.root = output.state.parent.parent
-        self.job = json.loads(json.dumps({"version of the journal": _VERSION, **job}))
+        self.job = json.loads(json.dumps({"version": _VERSION, **job}))
         self.job["set of output files"] = [os.path.relpath(path, self.root) for path in output.products]
         self.rank = rank
         self._run = 0  # counts restarts, so that an utterance's latest record wins
         self._log: IO[bytes] | None = None
         self._data: IO[bytes] | None = None
 
-    def recover(self) -> None:
+    def recover(self, overwrite: bool) -> None:
         """Take the lock and undo the effects of a kill. One process does this before any writes."""
         self.state.mkdir(parents=True, exist_ok=True)
         self._lock(self.enter_context(open(self.state / "lock", "ab")))  # noqa: SIM115
+        if (version := _read_header(self.state / "job.json").get("version", _VERSION)) != _VERSION:
+            if not overwrite:
+                raise CorpusError(
+                    f"{self.output.name} was begun by another release of torchheq: its progress is in "
+                    f"format {version}, and this release reads format {_VERSION}. {OVERWRITE}"
+                )
+            self.reset()
         if not self.difference():
             self._rename_products()
         for path in *self.state.glob("*.partial"), *map(_staged, self.output.products):
@@ -139,6 +139,11 @@ class Journal(ExitStack):
         """Whether the job has ended, and no work has been added since."""
         return (self.state / "finished.log").exists() and not any(self.state.glob("part-*.log"))
 
+    def is_up_to_date(self, listing: str) -> bool:
+        """Whether :meth:`publish` would only repeat the final files."""
+        is_listed = _read_header(self.state / "finished.log").get("listing") == listing
+        return is_listed and self.is_finished() and self.published() == self.output.products
+
     def store(self, utterances: Sequence[tuple[Record, Pieces]]) -> None:
         """Write encoded utterances, and commit them together."""
         if self._log is None:
@@ -178,8 +183,11 @@ class Journal(ExitStack):
             name = record.key + self.output.suffix
             yield record._replace(file=name, size=status.st_size, modified=status.st_mtime_ns)
 
-    def publish(self, written: Written) -> None:
-        """Build the final files from every process's records, and give them their names."""
+    def publish(self, written: Written, listing: str) -> None:
+        """Build the final files from every process's records, and give them their names.
+
+        ``listing`` is a digest of all else that goes into them.
+        """
         output, sources = self.output, [_staged(path) for path in self.output.products]
         try:
             if output.archive:
@@ -190,6 +198,7 @@ class Journal(ExitStack):
                     write(file, written)
                     _sync(file)
             header = {
+                "listing": listing,
                 "from part": bool(sources) and sources[0].suffix == ".data",
                 "new": [file_state(path) for path in sources],
                 "old": [file_state(path) for path in output.products],

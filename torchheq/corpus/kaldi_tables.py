@@ -18,6 +18,9 @@ from torchheq.corpus.utterance import CorpusError, Entry, FilePath, quote
 
 T = TypeVar("T")
 
+# The tables of a data directory that still hold once its features are replaced.
+KEPT_TABLES = ("text", "segments", "wav.scp", "utt2dur", "spk2gender", "reco2file_and_channel")
+
 _SPECIFIER = re.compile(r"((?:\w+,)*(?:ark|scp)(?:,\w+)*):(.*)", re.DOTALL)
 # Text or binary, sorted, permissive, flushed and the like. Only "t" changes anything, and only on output.
 _FLAGS = {"ark", "scp", "t", "b", "s", "ns", "cs", "ncs", "o", "no", "p", "np", "f", "nf", "bg"}
@@ -122,6 +125,15 @@ def read_speakers(path: FilePath) -> dict[str, str]:
     """Read ``utt2spk``, which Kaldi's scripts may name as ``ark:utt2spk``."""
     path = (parse_specifier(os.fspath(path)) or (None, path))[1]
     return {key: speaker for key, (_, speaker) in read_table(path, columns="utterance speaker").items()}
+
+
+def read_frame_shift(path: str) -> float | None:
+    """Read a data directory's ``frame_shift``."""
+    for where, line in read_lines(path):
+        if not 0 < (shift := parse_seconds(where, line)) <= 1:
+            raise CorpusError(f"{where}: {quote(line)} is not a frame shift in seconds, such as 0.01")
+        return shift
+    return None
 
 
 def look_up(table: Mapping[str, T], key: str) -> T | None:

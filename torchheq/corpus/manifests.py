@@ -18,6 +18,7 @@ import numpy as np
 
 from torchheq.corpus.lists import read_lines, read_table
 from torchheq.corpus.locations import Locator, bad_entry, crop
+from torchheq.corpus.streams import file_state
 from torchheq.corpus.utterance import CorpusError, Entry, Utterance, check_shape, quote
 
 Item = dict[str, Any]
@@ -81,6 +82,8 @@ class _Reader:
             return self._audio(_key(item["id"]), where, item, item)
         if "storage_type" in item:
             key = item.get("recording_id") or item["storage_key"]
+            if isinstance(channel := item.get("channels"), int) and channel:
+                key = f"{key}-channel{channel}"
             if item["storage_type"] == "kaldiio":
                 key = item["storage_key"]
             elif item["start"]:
@@ -179,7 +182,7 @@ class _Reader:
             return bad_entry(key, where, f"{missing[0]}: No such file")
         text = json.dumps(item)
         load = partial(_load_with_lhotse, text, use_features, self.locator.channel)
-        return Entry(key, where, load, paths[0] if paths else None, text)
+        return Entry(key, where, load, paths[0] if paths else None, f"{text} {list(map(file_state, paths))}")
 
     def _local(self, name: str) -> str:
         """An absolute path, which lhotse cannot take for a URL or a ``pipe:``."""
@@ -223,8 +226,10 @@ def _dictionaries(value: object) -> Iterator[Item]:
 def _load_with_lhotse(text: str, use_features: bool, channel: int | None) -> Utterance:
     try:
         from lhotse.serialization import deserialize_item
-    except ImportError:
-        raise CorpusError("only lhotse can read it. Run `pip install lhotse lilcom`.") from None
+    except ImportError as error:
+        raise CorpusError(
+            f"only lhotse can read it: {error}. Run `pip install lhotse lilcom urllib3`."
+        ) from None
     try:
         item = deserialize_item(json.loads(text))
         if use_features:

@@ -12,13 +12,12 @@ from typing import IO, NamedTuple
 from torchheq.corpus import manifests
 from torchheq.corpus.formats import arrays, htk, kaldi
 from torchheq.corpus.inputs import Corpus
-from torchheq.corpus.kaldi_tables import parse_specifier
+from torchheq.corpus.kaldi_tables import KEPT_TABLES, parse_specifier
 from torchheq.corpus.lists import find_file, read_table, split_key, unquote
 from torchheq.corpus.streams import is_stream
 from torchheq.corpus.utterance import CorpusError, Entry, Utterance
 
 FORMATS = ("npy", "htk", "kaldi")
-ENCODINGS = tuple(dict.fromkeys(kaldi.ENCODINGS + htk.ENCODINGS))
 
 Pieces = list[bytes | memoryview]
 
@@ -64,17 +63,19 @@ class Output:
 
     def name_of(self, key: str) -> str:
         """What a key is called in the output. A key that would leave the folder is refused."""
+        try:
+            name = (os.fsencode if self.folder else str.encode if self.is_zip else _encode)(key)
+        except UnicodeEncodeError as error:
+            raise CorpusError(f"its key cannot be written in {error.encoding}") from None
         if not self.folder and not self.is_zip:
             return kaldi_key(key)
         parts = key.split("/")
         if "\\" in key or re.search("^[A-Za-z]:|[\0-\x1f]", key) or any(part[:1] in "." for part in parts):
             raise CorpusError("its key is not a plain path below the output, so it cannot name a file")
-        if any(len(os.fsencode(part)) > 250 for part in parts):
+        if any(len(part) > 250 for part in name.split(b"/")):
             raise CorpusError("its key is too long to name a file")
         if any(part.endswith(self.suffix) for part in parts[:-1]):
             raise CorpusError(f"its key names a folder that ends in {self.suffix}, as only files may")
-        if self.is_zip and re.search("[\ud800-\udfff]", key):
-            raise CorpusError("its key is not UTF-8, as a name in a .npz file must be")
         if self.folder and len(parts) > 1:
             parent = os.path.realpath(self.folder.joinpath(*parts[:-1]))
             if not Path(parent).is_relative_to(self.folder):
@@ -248,19 +249,19 @@ def _plan_data_directory(
         "spk2utt": spk2utt,
         "utt2num_frames": utt2num_frames,
     }
-    source = corpus._data_directory
     tables = {
-        table: {key: rest for key, (_, rest) in read_table(os.path.join(source, table)).items()}
-        for table in ("text", "segments", "wav.scp", "utt2dur", "spk2gender", "reco2file_and_channel")
-        if source and os.path.exists(os.path.join(source, table))
+        table: {key: rest for key, (_, rest) in read_table(corpus._tables[table]).items()}
+        for table in KEPT_TABLES
+        if table in corpus._tables
     }
     for key, location in tables.get("wav.scp", {}).items():
         # A path that was found from the old directory would not be found from the new one.
-        if not os.path.exists(location) and os.path.exists(
-            found := find_file(unquote(location), str(source))
-        ):
+        found = find_file(unquote(location), os.path.dirname(corpus._tables["wav.scp"]))
+        if not os.path.exists(location) and os.path.exists(found):
             tables["wav.scp"][key] = os.path.abspath(found)
     writers |= {table: partial(_copy_table, tables, table) for table in tables}
+    if corpus._frame_shift:
+        writers["frame_shift"] = lambda file, _: file.write(f"{corpus._frame_shift}\n".encode())
     writers["feats.scp"] = partial(_write_script, archive)
     lists = {path / table: partial(in_order, write) for table, write in writers.items()}
     return Output(name, encode, _state_beside(archive), archive=archive, lists={**lists})

@@ -16,11 +16,11 @@ from tqdm import tqdm
 
 from torchheq._component import Component, check_integer
 from torchheq._registry import resolve
-from torchheq.corpus.formats.audio import resample
+from torchheq.corpus.formats.audio import check_sample_rate, resample
 from torchheq.corpus.inputs import Corpus, Kind
-from torchheq.corpus.journal import file_state
 from torchheq.corpus.kaldi_tables import look_up, read_speakers
 from torchheq.corpus.processes import choose_device, is_out_of_memory, prefetch, restoring_threads
+from torchheq.corpus.streams import file_state
 from torchheq.corpus.utterance import (
     CorpusError,
     Entry,
@@ -94,6 +94,7 @@ class Source:
     ) -> None:
         self.name = os.fspath(name)
         self.options = options
+        check_sample_rate(options.sample_rate)
         self.device = choose_device(options.device)
         default_frames = 2**14 if self.device.type == "cpu" else 2**17
         given_frames = default_frames if options.batch_frames is None else options.batch_frames
@@ -160,6 +161,9 @@ class Source:
                 )
             given = getattr(options.extractor, "sample_rate", getattr(options.enhancer, "sample_rate", None))
             rate = given or options.sample_rate or min(rates)
+            if not (given or options.sample_rate) and rate != max(rates):
+                message = "%s mixes sample rates, so all of it is read at %d Hz. --sample-rate sets another."
+                logger.warning(message, self.name, rate)
             self.extractor = build(options.extractor or resolve("MFCC"), rate).to(self.device)
             self.enhancer = options.enhancer and build(options.enhancer, rate).to(self.device)
             if self.enhancer and self.enhancer.sample_rate != rate:

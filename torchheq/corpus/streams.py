@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import DTypeLike
 
-from torchheq.corpus.utterance import CorpusError, quote
+from torchheq.corpus.utterance import CorpusError, FilePath, quote
 
 _BLOCK = 2**20
 
@@ -57,6 +57,15 @@ def _is_file(file: IO[bytes]) -> bool:
 def _check_holds(held: int, size: int) -> None:
     if held < size:
         raise CorpusError(f"it is cut short: {size:,} more bytes should follow, but only {held:,} do")
+
+
+def file_state(path: FilePath) -> list[int] | None:
+    """The size and time of a file, or None if there is none."""
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return [status.st_size, status.st_mtime_ns]
 
 
 def is_stream(name: str) -> bool:

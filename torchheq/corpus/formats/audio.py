@@ -78,6 +78,14 @@ def _read_samples(
     return np.concatenate(blocks) if blocks else np.empty(0, np.float32)
 
 
+def check_sample_rate(sample_rate: int | None) -> None:
+    """Refuse a rate that a caller asks for, if no file could have it."""
+    if sample_rate is not None and not MIN_SAMPLE_RATE <= sample_rate <= MAX_SAMPLE_RATE:
+        raise ValueError(
+            f"sample_rate must be from {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz, but it is {sample_rate}"
+        )
+
+
 def resample(values: np.ndarray, sample_rate: int, new_rate: int) -> np.ndarray:
     """Change the sample rate of a waveform of shape ``(samples,)``."""
     if sample_rate == new_rate or not len(values):
