@@ -39,6 +39,17 @@ def _cdf_backward_shapes(grad: Tensor, *arguments: Any) -> tuple[Tensor, Tensor,
     return grad.new_empty(grad.shape), to_weights, grad.new_empty(width)
 
 
+def _blend_shapes(features: Tensor, *_: Any) -> Tensor:
+    return features.new_empty(features.shape)
+
+
+def _blend_backward_shapes(grad: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    batch, time, width = grad.shape
+    features_need_grad = arguments[5]
+    to_features = grad.new_empty((batch, time if features_need_grad else 0, width))
+    return to_features, grad.new_empty(grad.shape), grad.new_empty((2, width))
+
+
 def _lsa_shapes(power: Tensor, noise: Tensor, speech: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
     return power.new_empty(power.shape), noise.new_empty(noise.shape), speech.new_empty(speech.shape)
 
@@ -62,6 +73,21 @@ cdf_backward = _define(
     "(Tensor grad, Tensor features, Tensor lengths, Tensor? weights, Tensor temperature, Tensor order, "
     "bool weights_need_grad, float min_variance, float min_mass) -> (Tensor, Tensor, Tensor)",
     _cdf_backward_shapes,
+)
+blend = _define(
+    "blend",
+    "blend",
+    "(Tensor features, Tensor levels, Tensor lengths, Tensor curvatures, Tensor shares, "
+    "float min_curvature, int num_levels, float min_variance) -> Tensor",
+    _blend_shapes,
+)
+blend_backward = _define(
+    "blend",
+    "blend_backward",
+    "(Tensor grad, Tensor features, Tensor levels, Tensor lengths, Tensor curvatures, Tensor shares, "
+    "bool features_need_grad, float min_curvature, int num_levels, float min_variance) "
+    "-> (Tensor, Tensor, Tensor)",
+    _blend_backward_shapes,
 )
 lsa_gains = _define(
     "lsa",

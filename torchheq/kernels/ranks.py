@@ -11,7 +11,7 @@ from torchheq.kernels import loops, threads
 
 _BLOCK_VALUES = 1 << 16  # A block's work arrays should stay in the second-level cache,
 _MIN_BLOCK = 16  # but it takes whole cache lines of each frame.
-_VALUES_PER_THREAD = 1 << 15  # Less work than this does not pay for waking a thread.
+_VALUES_PER_THREAD = 1 << 16  # Less work does not pay for a thread while torch's own are still spinning.
 
 Block = tuple[int, int, int, int]  # utterance, its length, first feature, one past the last feature
 

@@ -1,18 +1,17 @@
 """The layer for neural models: HEQ that is trained with the model, in place of CMVN."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from torchheq._component import check_number
 from torchheq.functional import ranks
-from torchheq.functional.masks import finish
-from torchheq.functional.moments import standardize
+from torchheq.functional.blend import blend
 from torchheq.layers.base import FeatureLayer
 
 _MAX_CURVATURE = 20.0  # The gradient of the reference's scale, about exp(-3 c), must fit float32.
-_MIN_CURVATURE = 0.02  # Within 1% of a straight line, which the formula reaches only as a limit.
 _PACE = 3.0  # These few parameters must move further than a network's weights, at the same learning rate.
-_NUM_LEVELS = 64  # The reference's mean and variance are taken over this many even levels.
 
 
 class LearnableHEQ(FeatureLayer):
@@ -53,6 +52,7 @@ class LearnableHEQ(FeatureLayer):
             raise ValueError(f"curvature must be at most {_MAX_CURVATURE:g}, but got {curvature}.")
         if self.blend > 1:
             raise ValueError(f"blend must be between 0 (CMVN) and 1 (HEQ), but got {blend}.")
+        self._log_odds = math.log(blend / (1 - blend)) if 0 < blend < 1 else math.copysign(1e30, blend - 0.5)
         for name in "temperature_change", "curvature_change", "blend_change":
             self._register_state(name, torch.zeros(num_features), trainable=True)
 
@@ -73,22 +73,11 @@ class LearnableHEQ(FeatureLayer):
     @property
     def blends(self) -> Tensor:
         """Each feature's present share of HEQ."""
-        odds = self.blend * (_PACE * self.blend_change).clamp(-20, 20).exp()
-        return odds / (odds + (1 - self.blend))
+        return (_PACE * self.blend_change + self._log_odds).sigmoid()
 
     def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
         return ranks.cdf(features, lengths, None, self.temperatures, exact=False)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        curvature, blend = self.curvatures.to(features), self.blends.to(features)
-        nudge = torch.where(curvature.abs() < _MIN_CURVATURE, _MIN_CURVATURE - curvature, 0)
-        curvature = curvature + nudge.detach()
-        grid = (torch.arange(_NUM_LEVELS, device=features.device).to(features) + 0.5) / _NUM_LEVELS
-        curve = (grid[:, None] * curvature).exp()
-        mean = curve.mean(0)
-        gain = blend * curvature.sign() * (curve - mean).square().mean(0).rsqrt()
-
-        # All else is folded into per-feature constants: each pass over the frames adds to a training step.
-        output = torch.addcmul(-gain * mean, 1 - blend, standardize(features, lengths))
-        levels = ranks.fill_missing(self._levels(features, lengths))
-        return finish(torch.addcmul(output, gain, (levels * curvature).exp()), features, lengths)
+        levels = self._levels(features, lengths)
+        return blend(features, levels, lengths, self.curvatures.to(features), self.blends.to(features))
