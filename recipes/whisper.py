@@ -61,14 +61,14 @@ class DigitWhisper:
 
     def __init__(self, name: str, device: str) -> None:
         self.processor = WhisperProcessor.from_pretrained(name)
-        whisper = WhisperForConditionalGeneration.from_pretrained(name, dtype=torch.bfloat16)
+        whisper = WhisperForConditionalGeneration.from_pretrained(name, dtype=torch.float32)
         self.model = whisper.model.eval().requires_grad_(False).to(device)
         self.device = device
         tokenizer = self.processor.tokenizer
         prompt = ["<|startoftranscript|>", "<|en|>", "<|transcribe|>", "<|notimestamps|>"]
         self.prompt = tokenizer.convert_tokens_to_ids(prompt)
         self.choices = tokenizer.encode(" 0 1 2 3 4 5 6 7 8 9<|endoftext|>", add_special_tokens=False)
-        self.projection = self.model.decoder.embed_tokens.weight[self.choices].float()
+        self.projection = self.model.decoder.embed_tokens.weight[self.choices]
 
     def features(self, utterance: Utterance) -> tuple[Tensor, Tensor]:
         """Whisper's 30 s of log-mels as ``(time, feature)``, split into the utterance and the padding."""
@@ -82,7 +82,7 @@ class DigitWhisper:
         targets = [list(DIGITS).index(word) for word in utterance.words]
         tokens = torch.tensor([self.prompt + [self.choices[digit] for digit in targets]], device=self.device)
         decoded = self.model.decoder(tokens, encoder_hidden_states=self._encode(layer, utterance))
-        logits = decoded.last_hidden_state[0, len(self.prompt) - 1 :].float() @ self.projection.T
+        logits = decoded.last_hidden_state[0, len(self.prompt) - 1 :] @ self.projection.T
         return nn.functional.cross_entropy(logits, torch.tensor([*targets, len(DIGITS)], device=self.device))
 
     @torch.no_grad()
@@ -97,7 +97,7 @@ class DigitWhisper:
                 past_key_values=cache,
                 use_cache=True,
             )
-            choice = int((self.projection @ decoded.last_hidden_state[0, -1].float()).argmax())
+            choice = int((self.projection @ decoded.last_hidden_state[0, -1]).argmax())
             if choice == len(DIGITS):
                 break
             words.append(list(DIGITS)[choice])
@@ -107,7 +107,7 @@ class DigitWhisper:
     def _encode(self, layer: nn.Module, utterance: Utterance) -> Tensor:
         # The padding keeps Whisper's own value: zeros there would sound like loud noise.
         speech, padding = self.features(utterance)
-        return self.model.encoder(torch.cat([layer(speech), padding]).T[None].bfloat16()).last_hidden_state
+        return self.model.encoder(torch.cat([layer(speech), padding]).T[None]).last_hidden_state
 
 
 def train(whisper: DigitWhisper, layer: nn.Module, speech: Sequence[Utterance], learning_rate: float) -> None:

@@ -28,6 +28,7 @@ front_ends_option = click.option(
 
 def run_options(command: Callable[..., None]) -> Callable[..., None]:
     options = [
+        click.option("--width", type=_COUNT, default=Settings.width, help="Channels of the network."),
         click.option("--epochs", type=_COUNT, default=Settings.epochs),
         click.option("--batch-size", type=_COUNT, default=Settings.batch_size, help="Over all devices."),
         click.option("--learning-rate", type=click.FloatRange(0, 1, True), default=Settings.learning_rate),
@@ -116,12 +117,17 @@ def compare(
 @main.command()
 @click.option("--corpus", type=click.Choice(CORPORA), default=Settings.corpus)
 @front_ends_option
+@click.option("--width", "widths", type=_COUNT, multiple=True, default=(Settings.width, 256))
 @click.option("--batch-size", type=_COUNT, default=Settings.batch_size)
+@click.option("--precision", type=click.Choice(["bf16-mixed", "32-true"]), default=Settings.precision)
 @click.option("--device", default="cpu")
 @data_option
-def step_time(corpus: str, front_ends: tuple[str, ...], batch_size: int, device: str, data: Path) -> None:
+def step_time(
+    front_ends: tuple[str, ...], widths: tuple[int, ...], device: str, data: Path, **options: Any
+) -> None:
     """Time a training step with each front end."""
-    print_step_times(Task(corpus, data), front_ends, Settings(batch_size=batch_size), device)
+    settings = Settings(**options)
+    print_step_times(Task(settings.corpus, data), front_ends, widths, settings, device)
 
 
 if __name__ == "__main__":

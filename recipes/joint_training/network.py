@@ -11,7 +11,7 @@ class Network(nn.Module):
     """A strided convolution, then residual blocks that see about a second of speech between them."""
 
     def __init__(
-        self, num_features: int, num_classes: int, width: int = 128, depth: int = 4, dropout: float = 0.1
+        self, num_features: int, num_classes: int, width: int, depth: int = 4, dropout: float = 0.1
     ) -> None:
         super().__init__()
         self.subsample = nn.Linear(2 * STRIDE * num_features, width)

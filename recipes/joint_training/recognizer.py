@@ -24,11 +24,12 @@ class Settings:
     training: str = "clean"
     front_end: str = "learnable"
     seed: int = 0
+    width: int = 128
     epochs: int = 15
     batch_size: int = 8
     learning_rate: float = 4e-3
     weight_decay: float = 0.05
-    precision: str = "bf16-mixed"
+    precision: str = "32-true"  # Mixed precision is slower than this on a CPU without bfloat16 instructions.
     tuning: bool = False
 
 
@@ -40,7 +41,8 @@ class Recognizer(LightningModule):
         self.save_hyperparameters(logger=False)  # Plain values, so that a checkpoint loads without pickle.
         self.settings, self.vocabulary = Settings(**settings), vocabulary
         self.front_end = build_front_end(self.settings.front_end, EXTRACTOR.num_features)
-        self.network = Network(self.front_end._output_size(EXTRACTOR.num_features), len(vocabulary) + 1)
+        num_features = self.front_end._output_size(EXTRACTOR.num_features)
+        self.network = Network(num_features, len(vocabulary) + 1, self.settings.width)
 
     @classmethod
     def create(cls, settings: Settings, vocabulary: list[str]) -> "Recognizer":

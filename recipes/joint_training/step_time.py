@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import median
 
 import torch
 
@@ -11,15 +12,18 @@ from recipes.joint_training.recognizer import MAX_GRADIENT_NORM, Recognizer, Set
 from recipes.measure import describe_machine, median_seconds, print_table
 
 _NUM_BATCHES = 8
+_NUM_ROUNDS = 5
 
 
-def print_step_times(task: Task, front_ends: Sequence[str], settings: Settings, device: str) -> None:
+def print_step_times(
+    task: Task, front_ends: Sequence[str], widths: Sequence[int], settings: Settings, device: str
+) -> None:
     """Time forward, backward, clipping and the optimizer, without Lightning's overhead, on the same batches."""
-    examples = task.examples("train")
+    examples, mixed = task.examples("train"), settings.precision == "bf16-mixed"
     groups = examples.groups(settings.batch_size, [0])[:_NUM_BATCHES]
     batches = [Batch(*(x.to(device) for x in examples[group])) for group in groups]
 
-    def steps(recognizer: Recognizer, optimizer: torch.optim.Optimizer, mixed: bool) -> None:
+    def steps(recognizer: Recognizer, optimizer: torch.optim.Optimizer) -> None:
         for batch in batches:
             with torch.autocast(torch.device(device).type, torch.bfloat16, enabled=mixed):
                 loss = recognizer.loss(batch)
@@ -28,16 +32,17 @@ def print_step_times(task: Task, front_ends: Sequence[str], settings: Settings, 
             torch.nn.utils.clip_grad_norm_(recognizer.parameters(), MAX_GRADIENT_NORM)
             optimizer.step()
 
-    rows = {name: [f"`{name}`"] for name in ("cmvn", *front_ends)}
-    for mixed in True, False:
+    header, rows = ["Front end"], {name: [f"`{name}`"] for name in ("cmvn", *front_ends)}
+    for width in widths:
         jobs = {}
         for name in rows:
-            recognizer = Recognizer.create(replace(settings, front_end=name), task.vocabulary).to(device)
-            recognizer.front_end.fit(examples.features)
-            jobs[name] = partial(steps, recognizer, recognizer.optimizer(), mixed)
-        rounds = [median_seconds(jobs, device) for _ in range(3)]
-        times = {name: sorted(times[name] for times in rounds)[1] / len(batches) for name in rows}
+            recognizer = Recognizer.create(replace(settings, front_end=name, width=width), task.vocabulary)
+            recognizer.to(device).front_end.fit(examples.features)
+            jobs[name] = partial(steps, recognizer, recognizer.optimizer())
+        rounds = [median_seconds(jobs, device) for _ in range(_NUM_ROUNDS)]
+        header += [f"Width {width}, ms", "Ratio to CMVN"]
         for name, row in rows.items():
-            row += [f"{1000 * times[name]:.1f}", f"{times[name] / times['cmvn']:.2f}"]
+            row.append(f"{1000 * median(times[name] for times in rounds) / len(batches):.1f}")
+            row.append(f"{median(times[name] / times['cmvn'] for times in rounds):.2f}")
     print(f"{task.corpus.name}, {settings.batch_size} utterances a batch. {describe_machine(device)}.\n")
-    print_table(["Front end", "bfloat16, ms", "Ratio to CMVN", "float32, ms", "Ratio to CMVN"], rows.values())
+    print_table(header, rows.values())

@@ -44,7 +44,7 @@ def trained(task, tmp_path_factory):
         def on_train_batch_end(self, trainer, module, outputs, *_):
             losses.append(outputs["loss"].item())
 
-    settings = Settings("synthetic", epochs=16, batch_size=2)
+    settings = Settings("synthetic", epochs=16, batch_size=2, precision="bf16-mixed")
     training.train(settings, task, folder, [Watch()], **QUIET)
     return training.run_folder(settings, folder) / training.CHECKPOINT, losses, types
 
