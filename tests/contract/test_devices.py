@@ -39,8 +39,8 @@ def test_forward_and_backward_stay_on_the_device(layer):
     assert output.shape == (4, 70, layer._output_size(WIDTH)) and features.grad.is_meta
 
 
-def test_lengths_may_stay_on_the_cpu(layer):
-    assert layer.to("meta")(batch().to("meta"), LENGTHS).is_meta
+def test_lengths_and_state_may_stay_on_the_cpu(layer):
+    assert layer(batch().to("meta"), LENGTHS).is_meta
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch")

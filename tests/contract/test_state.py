@@ -64,6 +64,15 @@ def test_unfitted_state_does_not_pass_for_fitted(layer, name):
     assert layer.is_fitted == new.is_fitted
 
 
+def test_averaging_checkpoints_changes_nothing(layer):
+    # ESPnet sums integers without dividing them, and torch's AveragedModel cannot subtract booleans.
+    expected, state = output(layer), layer.state_dict()
+    assert all(value.is_floating_point() for value in state.values())
+    layer.load_state_dict({key: (value + value + value) / 3 for key, value in state.items()})
+    assert layer.is_fitted
+    assert_close(output(layer), expected, **ROUNDING)
+
+
 def test_a_model_file_gives_the_same_layer(layer, tmp_path):
     torchheq.save(layer, tmp_path / "layer.safetensors")
     loaded = torchheq.load(tmp_path / "layer.safetensors")

@@ -30,7 +30,7 @@ EQUALIZED = np.concatenate([equalize(x, POOLED) for x in FEATURES])
 def classify(layer, equalized):
     centroids = (layer.centroids / layer.scale + layer.mean).numpy()
     distances = cdist(equalized, centroids, "mahalanobis", VI=np.diag(1 / EQUALIZED.var(0)))
-    return layer.classes.numpy()[distances.argmin(1)]
+    return layer.classes.long().numpy()[distances.argmin(1)]
 
 
 @pytest.fixture(scope="module", params=[20, 6], ids=["tied", "untied"])

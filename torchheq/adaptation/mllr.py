@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchheq._component import check_integer, check_number
+from torchheq._component import Component, check_integer, check_number
 from torchheq.adaptation._model import check_gaussians, check_means
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_readable
 from torchheq.functional.solve import solve_ridge
-from torchheq.layers.base import Component
 from torchheq.statistics.kmeans import kmeans, nearest
 from torchheq.statistics.moments import floor_variance
 

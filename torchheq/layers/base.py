@@ -11,8 +11,6 @@ from torchheq._component import Component, check_integer
 from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
 from torchheq.statistics.data import Batch, TrainingData, training_data
 
-__all__ = ["Component", "FeatureLayer", "Fittable", "State"]
-
 State = tuple[Tensor, ...]
 
 
@@ -28,7 +26,7 @@ class Fittable(Component):
         # The buffer travels with checkpoints. Its copy in Python spares each call a wait for the device.
         self._ready = not needs_fit
         if needs_fit is not None:
-            self.register_buffer("fitted", torch.tensor(self._ready))
+            self._register_state("fitted", torch.tensor(self._ready))
 
     def fit(
         self,
@@ -89,7 +87,11 @@ class Fittable(Component):
     # What subclasses call.
 
     def _register_state(self, name: str, value: Tensor, *, trainable: bool = False) -> None:
-        """Keep ``value``, which ``_fit`` fills, in a buffer or a parameter."""
+        """Keep ``value``, which ``_fit`` fills, in a buffer or a parameter.
+
+        Flags and indices become floating point too: trainers that average checkpoints refuse booleans, or
+        sum integers without dividing them.
+        """
         value = value.to(torch.promote_types(torch.get_default_dtype(), torch.float32)).contiguous()
         if trainable:
             self.register_parameter(name, nn.Parameter(value))

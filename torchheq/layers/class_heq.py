@@ -72,13 +72,13 @@ class ClassHEQ(ClassWiseHEQ):
         self._register_state("mean", torch.zeros(num_features))
         self._register_state("scale", torch.ones(num_features))
         self._register_state("centroids", torch.zeros(num_clusters, num_features))  # In standard deviations.
-        self.register_buffer("classes", torch.zeros(num_clusters, dtype=torch.int64))
+        self._register_state("classes", torch.zeros(num_clusters))
         for name in "levels", "values":
             self._register_state(name, torch.zeros(num_classes, num_features, num_bins + 1))
 
     def _weigh(self, equalized: Tensor) -> Tensor:
         points = ((equalized.detach() - self.mean.to(equalized)) * self.scale.to(equalized)).nan_to_num()
-        classes = self.classes[nearest(points, self.centroids.to(points))]
+        classes = self.classes.to(points).round()[nearest(points, self.centroids.to(points))]
         return (classes[..., None] == torch.arange(self.num_classes, device=classes.device)).to(equalized)
 
     def _mix(self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Iterator[Tensor]) -> Tensor:

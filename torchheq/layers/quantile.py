@@ -49,11 +49,11 @@ class QuantileHEQ(FeatureLayer):
         self.num_quantiles = check_integer("num_quantiles", num_quantiles, 2)
         self.signed = check_choice("signed", signed, (None, False, True))
         self._register_state("quantiles", torch.zeros(num_quantiles + 1, num_features))
-        self.register_buffer("is_signed", torch.tensor(bool(signed)))
+        self._register_state("is_signed", torch.tensor(bool(signed)))
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         values, finite = sanitize(features, lengths)
-        signed, training, count = self.is_signed, self.quantiles.to(values), self.num_quantiles
+        signed, training, count = self.is_signed.to(values) > 0, self.quantiles.to(values), self.num_quantiles
         own = utterance_quantiles(values, finite, count)
         own = torch.where(signed, own, torch.maximum(own, training))
 
