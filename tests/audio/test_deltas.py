@@ -35,6 +35,12 @@ def test_deltas_can_follow_equalization(speech):
     np.testing.assert_allclose(chain(utterance), expected, atol=1e-4)
 
 
+def test_a_nan_does_not_give_its_neighbours_a_slope():
+    features, expected = torch.full((20, 1), 300.0), torch.tensor([300.0, 0, 0]).repeat(20, 1)
+    features[7] = expected[7] = torch.nan
+    torch.testing.assert_close(Deltas()(features), expected, equal_nan=True)
+
+
 @pytest.mark.parametrize("options", [{"order": 0}, {"order": 4}, {"window": 0}])
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -75,7 +75,7 @@ def check_lengths(lengths: Lengths, values: Tensor, unit: str = "frames") -> Ten
                 f"lengths[{index}] is {length}, but must be between 0 and the input's {time} {unit} (shape "
                 f"{tuple(values.shape)}). Pass lengths in {unit}, with the input laid out as (batch, time, ...)."
             )
-    return lengths.to(values.device, torch.int64, non_blocking=True)
+    return lengths.to(values.device, torch.int64, non_blocking=values.is_cuda)
 
 
 def as_batch(features: Tensor, lengths: Lengths, num_features: int | None = None) -> tuple[Tensor, Tensor]:
@@ -125,8 +125,8 @@ def sanitize(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Make a batch safe for arithmetic.
 
     Returns:
-        The features with padding and NaN set to 0 and each infinity to the utterance's extreme finite value
-        (none of which gets a gradient), and a broadcastable mask of the values that were left alone.
+        The features with padding set to 0, NaN to the utterance's mean and each infinity to its extreme finite
+        value (none of which passes a gradient), and a broadcastable mask of the values that were left alone.
     """
     valid = frame_mask(lengths, features.shape[1])[..., None]
     values = torch.where(valid, features, 0)
@@ -136,8 +136,9 @@ def sanitize(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     fixed = values.detach()
     low = torch.where(finite, fixed, torch.inf).amin(1, keepdim=True)
     high = torch.where(finite, fixed, -torch.inf).amax(1, keepdim=True)
-    filler = torch.where(fixed == torch.inf, high, torch.where(fixed == -torch.inf, low, 0))
-    return torch.where(finite, values, torch.where(filler.isfinite(), filler, 0)), finite
+    mean = torch.where(finite, fixed, 0).sum(1, keepdim=True) / finite.sum(1, keepdim=True)
+    filler = torch.where(fixed.isnan(), mean, torch.where(fixed > 0, high, low))
+    return torch.where(finite, values, torch.where(valid & filler.isfinite(), filler, 0)), finite
 
 
 def finish(output: Tensor, features: Tensor, lengths: Tensor) -> Tensor:

@@ -1,11 +1,10 @@
 """Smoothing of each feature over time."""
 
-import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.arma import feedback_stages, smooth
-from torchheq.functional.masks import finish, is_surely_finite, sanitize
+from torchheq.functional.masks import finish, sanitize
 from torchheq.layers.base import FeatureLayer
 
 _MAX_ORDER = 20  # Half a second of frames is averaged by then.
@@ -33,8 +32,5 @@ class ARMA(FeatureLayer):
         self._stages = feedback_stages(self.order)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        values, finite = sanitize(features, lengths)
-        if not is_surely_finite(features):
-            mean = (values * finite).sum(1, keepdim=True) / finite.sum(1, keepdim=True).clamp(min=1)
-            values = torch.where(features.isnan(), mean, values)
+        values, _ = sanitize(features, lengths)
         return finish(smooth(values, lengths, self.order, self._stages), features, lengths)

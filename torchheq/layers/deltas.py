@@ -16,14 +16,13 @@ class Deltas(FeatureLayer):
     equalizes the static features and takes deltas afterwards.
 
     An infinity counts as the utterance's extreme finite value. A NaN makes its whole frame NaN, and counts
-    as 0 in the deltas of its neighbours.
+    as the utterance's mean in the deltas of its neighbours.
 
     Args:
         order: 1 appends deltas, 2 accelerations as well, and 3 third differentials too.
         window: Frames on each side, :math:`N`.
 
     Example:
-        >>> import torch
         >>> Deltas()(torch.zeros(100, 13)).shape
         torch.Size([100, 39])
     """
