@@ -1,6 +1,7 @@
 import json
 import os
 
+import numpy as np
 import pytest
 import safetensors
 import safetensors.torch
@@ -110,3 +111,8 @@ def test_a_failed_save_leaves_the_old_file(file, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         torchheq.save(torchheq.CMVN(), file)
     assert file.read_bytes() == before and list(file.parent.iterdir()) == [file]
+
+
+def test_numpy_scalars_as_options_are_saved(tmp_path):
+    torchheq.save(torchheq.SigmoidHEQ(np.int64(2), trainable=np.True_), tmp_path / "model.safetensors")
+    assert torchheq.load(tmp_path / "model.safetensors").trainable is True

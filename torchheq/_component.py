@@ -62,7 +62,8 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
-    """Return ``value``, or raise unless it is one of ``choices``."""
-    if value not in tuple(choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
-    return value
+    """Return the choice that equals ``value``, so that NumPy's scalars become JSON's, or raise."""
+    for choice in choices:
+        if choice == value:
+            return choice
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")

@@ -11,6 +11,7 @@ import torch
 from torch.testing import assert_close
 
 import torchheq
+from torchheq.functional.ranks import uses_kernels
 from torchheq.kernels import operators, threads
 
 # Several blocks to an utterance, and enough work for every thread.
@@ -65,6 +66,22 @@ def test_gaussian_heq_is_the_same_to_the_bit_in_any_batch():
     gap = FEATURES.clone()
     gap[2, 7, 0] = torch.nan
     assert torch.equal(torchheq.GaussianHEQ()(gap, LENGTHS)[..., 1:], together[..., 1:])
+
+
+def test_portable_blocks_may_close_in_any_order():
+    first, second = torchheq.functional.portable_path(), torchheq.functional.portable_path()
+    first.__enter__(), second.__enter__()
+    first.__exit__(None, None, None)
+    during = uses_kernels(FEATURES)
+    second.__exit__(None, None, None)
+    assert not during and uses_kernels(FEATURES)
+
+
+def test_a_fixed_curve_can_be_asked_for_its_gradient():
+    layer = torchheq.TableHEQ(37, 4).fit([FEATURES[0, :100]])
+    layer.values.requires_grad_()
+    layer(FEATURES[0, :4]).sum().backward()
+    assert_close(layer.values.grad, torch.ones(37, 4))
 
 
 def test_an_error_on_any_thread_reaches_the_caller():

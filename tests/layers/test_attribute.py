@@ -117,3 +117,8 @@ def test_gradcheck():
 @pytest.mark.parametrize("warm_up", [0, 8])
 def test_it_streams(warm_up):
     check_stream(fitted(cdf=torchheq.WindowRank(20, False, warm_up=warm_up, num_features=6)))
+
+
+def test_phone_names_are_sent_to_manner_labels():
+    with pytest.raises(TypeError, match=r"Item 0 .*manner_labels"):
+        torchheq.AttributeHEQ(1).fit([torch.zeros(2, 1)], labels=[["S", "IH"]])

@@ -27,3 +27,8 @@ def test_one_frame_utterances_teach_their_mean():
 
 def test_gradcheck():
     check_gradient(torchheq.SpatioTemporalHEQ(6, cdf=torchheq.SoftRank(0.5)).double().fit(FEATURES))
+
+
+def test_a_cdf_of_another_width_is_refused():
+    with pytest.raises(ValueError, match="cdf is built for 3 features, not 1"):
+        torchheq.SpatioTemporalHEQ(1, cdf=torchheq.WindowRank(5, False, warm_up=2, num_features=3))

@@ -31,7 +31,6 @@ class LogMel(Extractor):
         num_features: Size of an output frame.
 
     Example:
-        >>> import torch
         >>> features, lengths = LogMel(16000, num_mels=80, style="kaldi")(torch.zeros(2, 16000))
         >>> features.shape, lengths
         (torch.Size([2, 98, 80]), tensor([98, 98]))

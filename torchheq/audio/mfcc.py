@@ -70,7 +70,7 @@ class MFCC(Extractor):
         self.num_cepstra = check_integer("num_cepstra", num_cepstra)
         if num_cepstra > num_mels:
             raise ValueError(f"num_cepstra must be at most num_mels, {num_mels}, but got {num_cepstra}.")
-        self.energy = bool(check_choice("energy", energy, (False, True)))
+        self.energy = check_choice("energy", energy, (False, True))
         self.lifter = check_integer("lifter", lifter, 0)
         self.num_features = self.num_cepstra * (self.deltas + 1)
         self.register_buffer("_dct", dct_matrix(num_cepstra, num_mels, lifter).T.float(), persistent=False)

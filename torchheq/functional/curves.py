@@ -20,8 +20,8 @@ def normal_quantile(levels: Tensor) -> Tensor:
         return x.erfinv() * math.sqrt(2)
     # ONNX has no erfinv. This form is good to 1e-6 and keeps the digits of 1 - x in the tails.
     t = (3 - ((1 - x) * (1 + x)).log()).log() * _SCALE + _OFFSET
-    ratio = _QUANTILE_RATIO[-1]
-    for coefficient in _QUANTILE_RATIO[-2::-1]:
+    ratio = t * _QUANTILE_RATIO[-1] + _QUANTILE_RATIO[-2]
+    for coefficient in _QUANTILE_RATIO[-3::-1]:
         ratio = ratio * t + coefficient
     return ratio * x
 
@@ -40,7 +40,7 @@ def _fit_quantile_ratio() -> tuple[list[float], float, float]:
 
     series = Chebyshev.interpolate(ratio, 16, np.log([3, 39]))
     offset, scale = series.mapparms()
-    return series.convert(series.domain, Polynomial).coef.tolist(), float(offset), float(scale)
+    return series.convert(series.domain, Polynomial).coef.astype(float).tolist(), float(offset), float(scale)
 
 
 _QUANTILE_RATIO, _OFFSET, _SCALE = _fit_quantile_ratio()

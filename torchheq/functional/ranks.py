@@ -26,7 +26,7 @@ from torchheq.kernels import operators
 
 Curve = Callable[[Tensor], Tensor]
 
-_force_portable = False
+_portable_blocks: list[None] = []  # One entry for each open block: those of two threads need not nest.
 
 
 def rank_cdf(
@@ -96,18 +96,17 @@ def soft_rank_cdf(
 @contextmanager
 def portable_path() -> Iterator[None]:
     """Make the whole process rank CPU tensors with the plain torch code that other devices use."""
-    global _force_portable
-    previous, _force_portable = _force_portable, True
+    _portable_blocks.append(None)
     try:
         yield
     finally:
-        _force_portable = previous
+        _portable_blocks.pop()
 
 
 def uses_kernels(features: Tensor) -> bool:
     """Whether ``features`` takes the CPU fast path. An exported graph must hold standard operators only."""
     exporting = torch.compiler.is_exporting() or torch.jit.is_tracing()
-    return features.device.type == "cpu" and not _force_portable and not exporting
+    return features.device.type == "cpu" and not _portable_blocks and not exporting
 
 
 def cdf(

@@ -36,7 +36,7 @@ class CDF(FeatureLayer):
     ) -> Tensor:
         """Return ``curve`` at each frame's level.
 
-        ``state`` is the curve's parameters. ``precise`` asks for float64 levels where they cost little.
+        ``state`` is the curve's tensors. ``precise`` asks for float64 levels where they cost little.
         """
         return ranks.apply_curve(curve, self._transform(features, lengths), lengths)
 
@@ -106,8 +106,12 @@ class SoftRank(CDF):
         return ranks.cdf(features, lengths, weights, temperature, exact=False)
 
 
-def check_cdf(cdf: CDF | None) -> CDF:
+def check_cdf(cdf: CDF | None, num_features: int | None) -> CDF:
     """Return a layer's ``cdf`` argument, or the default."""
-    if cdf is not None and not isinstance(cdf, CDF):
+    if cdf is None:
+        return Rank()
+    if not isinstance(cdf, CDF):
         raise TypeError(f"cdf must be an instance such as torchheq.SoftRank(0.1), but got {cdf!r}.")
-    return Rank() if cdf is None else cdf
+    if num_features is not None and cdf.num_features not in (None, num_features):
+        raise ValueError(f"cdf is built for {cdf.num_features} features, not {num_features}.")
+    return cdf

@@ -20,17 +20,15 @@ class ReferenceHEQ(FeatureLayer):
 
     def __init__(self, num_features: int | None, cdf: CDF | None, *, needs_fit: bool | None = None) -> None:
         super().__init__(num_features, needs_fit=needs_fit)
-        self.cdf = check_cdf(cdf)
+        self.cdf = check_cdf(cdf, num_features)
         self.num_features = self.num_features or self.cdf.num_features
-        if self.cdf.num_features not in (None, self.num_features):
-            raise ValueError(f"cdf is built for {self.cdf.num_features} features, not {num_features}.")
 
     def _curve(self, levels: Tensor) -> Tensor:
         """The reference's quantiles at finite levels of shape ``(..., feature)`` or ``(..., 1)``."""
         raise NotImplementedError
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return self.cdf._equalize(self._curve, features, lengths, self.parameters())
+        return self.cdf._equalize(self._curve, features, lengths, [*self.parameters(), *self.buffers()])
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         levels, following = self.cdf._stream(features, lengths, state)

@@ -43,7 +43,7 @@ class SpatioTemporalHEQ(FeatureLayer):
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.context = check_integer("context", context, 0)
         self.bias = check_choice("bias", bias, (False, True))
-        self.cdf = check_cdf(cdf)
+        self.cdf = check_cdf(cdf, num_features)
         self._register_state("weight", torch.zeros(num_features, (2 * context + 1) * num_features))
         self._register_state("offset", torch.zeros(num_features))
 

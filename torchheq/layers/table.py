@@ -80,7 +80,7 @@ class TableHEQ(ReferenceHEQ):
             self.levels.copy_(levels)
         else:
             summary = distribution(frames)
-            count = summary.count
+            count = summary.counts
             means = self.table == "bin_means"
             values = (
                 summary.bin_means(self.num_bins) if means else summary.quantiles(midpoints(self.num_bins))

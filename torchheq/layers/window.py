@@ -49,7 +49,7 @@ class WindowRank(CDF):
         warm_up = check_integer("warm_up", warm_up, 0)
         super().__init__(num_features, needs_fit=True if warm_up else None)
         self.window = check_integer("window", window)
-        self.center = bool(check_choice("center", center, (False, True)))
+        self.center = check_choice("center", center, (False, True))
         self.temperature = check_number("temperature", temperature)
         self.warm_up = warm_up
         if warm_up:
@@ -64,7 +64,7 @@ class WindowRank(CDF):
     def _fit(self, data: TrainingData) -> None:
         if self.warm_up:
             summary = distribution(data.frames())
-            require_values(summary.count)
+            require_values(summary.counts)
             # In the order of the golden-ratio sequence, those still in the window always span the distribution.
             turns = (0.5 + torch.arange(self.warm_up, dtype=torch.float64) * (5**0.5 - 1) / 2) % 1
             order = turns.argsort().argsort().flip(0)

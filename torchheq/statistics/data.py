@@ -120,6 +120,11 @@ def _as_tensor(value: Any) -> Tensor:
             f"of {len(value)} entries. Pick those two out of each batch."
         )
     array = np.asarray(value)
+    if array.dtype.kind in "OSU":
+        raise TypeError(
+            f"expected an array of numbers, but got one of dtype {array.dtype}. Read files first, and turn "
+            "phone names into labels with torchheq.manner_labels."
+        )
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
 
 

@@ -6,9 +6,8 @@ from torch import Tensor
 
 def spread_points(points: Tensor, count: int, seed: int) -> Tensor:
     """Pick the indices of ``count`` well-separated points (k-means++). They repeat if too few differ."""
-    draws = torch.rand(count, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)).to(
-        points.device
-    )
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.rand(count, dtype=torch.float64, generator=generator, device="cpu").to(points.device)
     distances = torch.ones_like(points[:, 0])
     chosen: list[Tensor] = []
     for draw in draws:

@@ -15,7 +15,7 @@ _NUM_EDGES = 1 << 12
 class Distribution(NamedTuple):
     """Piecewise-linear summaries, ``(feature, knot)`` in float64. A feature with no values gives zeros."""
 
-    count: Tensor
+    counts: Tensor
     values: Tensor
     levels: Tensor  # The quantile function passes through (levels, values).
     masses: Tensor
