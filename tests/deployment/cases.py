@@ -16,6 +16,13 @@ COMPILES, EXPORTS = (
     {name: row[column] == "yes" for row in _ROWS for name in re.findall(r"`(\w+)`", row[0])}
     for column in (1, 2)
 )
+# Tracing takes time for every class, term and iteration, and two of them show as much as many.
+SMALL = {
+    "AttributeHEQ": lambda: torchheq.AttributeHEQ(cases.WIDTH, 2),
+    "ClassHEQ": lambda: torchheq.ClassHEQ(cases.WIDTH, 2, 4),
+    "MLAdaptedHEQ": lambda: torchheq.MLAdaptedHEQ(torchheq.SigmoidHEQ(cases.WIDTH, 3), 4),
+    "VTS": lambda: torchheq.VTS(cases.WIDTH, 4, num_statics=3, num_iterations=1),
+}
 
 
 def is_audio(name):
@@ -29,6 +36,9 @@ def build(name):
         if hasattr(layer, "fit"):
             layer.fit([0.1 * torch.randn(8000, generator=torch.Generator().manual_seed(i)) for i in range(4)])
         return layer
+    if name in SMALL:
+        layer = SMALL[name]()
+        return layer.fit(cases.training_set(layer)[0])
     layer, generator = cases.fitted(name), torch.Generator().manual_seed(0)
     for parameter in layer.parameters():
         parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator)
@@ -37,7 +47,7 @@ def build(name):
 
 def example(name):
     if is_audio(name):
-        return torch.randn(4, 1500), torch.tensor([1500, 3, 700, 400])
+        return torch.randn(4, 400), torch.tensor([400, 3, 300, 200])
     return cases.batch(), cases.LENGTHS
 
 
@@ -60,9 +70,9 @@ def inputs(name, *, single=True):
     return [hard_batch(*size) for size in [(5, 41), (2, 600), (1, 1)][: 2 + single]]
 
 
-def assert_matches(actual, expected):
+def assert_matches(actual, expected, tolerance=2e-5):
     """Equal to rounding, relative to the largest value."""
     actual, expected = ([item] if isinstance(item, torch.Tensor) else item for item in (actual, expected))
     for ours, theirs in zip(actual, expected, strict=True):
-        scale = max(1, theirs.nan_to_num(0).abs().max().item())
-        torch.testing.assert_close(torch.as_tensor(ours), theirs, atol=2e-5 * scale, rtol=0, equal_nan=True)
+        limit = tolerance * max(1, theirs.nan_to_num(0).abs().max().item())
+        torch.testing.assert_close(torch.as_tensor(ours), theirs, atol=limit, rtol=0, equal_nan=True)

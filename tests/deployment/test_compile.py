@@ -27,7 +27,11 @@ def assert_one_graph_matches_eager(name, layer, compiled):
     for index, batch in enumerate(inputs(name, single=False)):
         with torch.compiler.set_stance("fail_on_recompile" if index else "default"):
             actual = results(compiled, layer, *batch)
-        assert_matches(actual, results(layer, layer, *batch))
+        expected = results(layer, layer, *batch)
+        assert_matches(actual[:2], expected[:2])
+        assert_matches(
+            actual[2:], expected[2:], 2e-4
+        )  # Each is a float32 sum over all frames, of either sign.
 
 
 @pytest.mark.parametrize("name", COMPILES)

@@ -19,7 +19,7 @@ def remove_offset(samples: Tensor) -> Tensor:
     those before it. Seven doublings reach back 128 blocks, beyond which less than 1e-56 is left.
     """
     size = samples.shape[1]
-    num_blocks = size // _BLOCK + 1
+    num_blocks = size // _BLOCK + 2  # Never 1, which a tracer would treat as a case of its own.
     padded = pad(samples, (1, num_blocks * _BLOCK - size))
     steps = torch.arange(1, _BLOCK + 1, dtype=samples.dtype, device=samples.device)
     decay = torch.exp(steps * math.log(_OFFSET_POLE))
