@@ -1,6 +1,9 @@
-"""Names that every docstring example may use."""
+"""What the docstring examples need."""
 
 import pytest
+
+# It has no examples, and cannot be imported without ESPnet.
+collect_ignore = ["torchheq/integrations/espnet.py"]
 
 
 @pytest.fixture(autouse=True)

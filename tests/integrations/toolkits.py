@@ -1,6 +1,6 @@
 """What the adapters' tests share."""
 
-import importlib
+import importlib.util
 import os
 
 import pytest
@@ -10,7 +10,9 @@ from torch.testing import assert_close
 
 def toolkit(name):
     """Import a toolkit. Without it the tests skip, except under .ci/toolkits, where they must run."""
-    return importlib.import_module(name) if os.environ.get("TORCHHEQ_TOOLKITS") else pytest.importorskip(name)
+    if not os.environ.get("TORCHHEQ_TOOLKITS") and not importlib.util.find_spec(name.partition(".")[0]):
+        pytest.skip(f"{name} is not installed", allow_module_level=True)
+    return importlib.import_module(name)
 
 
 def random(*shape, seed=0):
