@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchheq import audio as audio
     from torchheq import corpus as corpus
     from torchheq import functional as functional
+    from torchheq import integrations as integrations
     from torchheq._model_file import load as load
     from torchheq._model_file import save as save
     from torchheq.adaptation.mllr import MLLR as MLLR
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from torchheq.layers.adapted import MLAdaptedHEQ as MLAdaptedHEQ
     from torchheq.layers.arma import ARMA as ARMA
     from torchheq.layers.attribute import AttributeHEQ as AttributeHEQ
+    from torchheq.layers.base import FeatureLayer as FeatureLayer
     from torchheq.layers.cdf import Rank as Rank
     from torchheq.layers.cdf import SoftRank as SoftRank
     from torchheq.layers.class_heq import ClassHEQ as ClassHEQ
@@ -46,14 +48,19 @@ if TYPE_CHECKING:
     from torchheq.layers.vts import VTS as VTS
     from torchheq.layers.window import WindowRank as WindowRank
 else:
-    _FUNCTIONS = {"load": "_model_file", "save": "_model_file", "manner_labels": "layers.manners"}
-    __all__ = [*_registry.REGISTRY, *_FUNCTIONS, "functional"]
+    _OTHERS = {
+        "load": "_model_file",
+        "save": "_model_file",
+        "manner_labels": "layers.manners",
+        "FeatureLayer": "layers.base",
+    }
+    __all__ = [*_registry.REGISTRY, *_OTHERS, "functional"]
 
     def __getattr__(name: str) -> Any:
         if name in _registry.REGISTRY:
             return _registry.resolve(name)
-        if name in _FUNCTIONS:
-            return getattr(import_module(f"torchheq.{_FUNCTIONS[name]}"), name)
+        if name in _OTHERS:
+            return getattr(import_module(f"torchheq.{_OTHERS[name]}"), name)
         if name in ("audio", "corpus", "functional", "integrations"):
             return import_module(f"torchheq.{name}")
         raise AttributeError(f"module 'torchheq' has no attribute {name!r}")

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchheq
+from tests.integrations.snippets import run
 from torchheq.integrations.lightning import FitLayer
 
 pytestmark = pytest.mark.filterwarnings(
@@ -99,6 +100,10 @@ def test_other_batches_need_select():
     model = Model()
     trainer(FitLayer("front", select=lambda b: (b["x"], b["n"])), limit_val_batches=0).fit(model, data)
     assert_fitted_on_everything(model.start)
+
+
+def test_the_lines_of_the_docs():
+    assert run("toolkits.md", "Lightning")["callback"].name == "normalize"
 
 
 def test_mistakes_are_named():

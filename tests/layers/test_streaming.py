@@ -1,6 +1,7 @@
 """A stream gives what the whole utterance would, however it is cut."""
 
 import inspect
+import re
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.testing import assert_close
 import torchheq as heq
 from tests.contract import cases
 from tests.contract.cases import LENGTHS, WIDTH
+from tests.integrations.snippets import section
 from torchheq._registry import REGISTRY
 
 
@@ -74,7 +76,8 @@ def test_a_layer_that_takes_a_cdf_streams_correctly_or_refuses():
         else:
             assert_close(output, layer(features, LENGTHS), msg=name)
             streaming.append(name)
-    assert {"GaussianHEQ", "TableHEQ", "PolynomialHEQ", "SigmoidHEQ"} <= set(streaming)
+    row = next(line for line in section("streaming.md", "Streaming").splitlines() if "with a causal" in line)
+    assert set(re.findall(r"`(\w+HEQ)`", row.split("|")[1])) == set(streaming)
 
 
 def test_one_stream_in_half_precision_with_a_reused_buffer():
