@@ -1,6 +1,6 @@
 """Time the layers beside their peers, and measure how time and memory grow. Prints Markdown tables.
 
-    python -m recipes.benchmark [--device cuda] [--only speed|growth|fit]
+    python -m recipes.benchmark [--device cuda] [--only speed|layers|growth|fit]
 
 The standard batch is 32 utterances of 500 to 1000 frames and 80 float32 features. torchsort is optional:
 with nvcc off the PATH, ``pip install --no-build-isolation torchsort``.
@@ -9,7 +9,9 @@ with nvcc off the PATH, ``pip install --no-build-isolation torchsort``.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from importlib.util import find_spec
+from typing import Any
 
 import click
 import numpy as np
@@ -24,12 +26,12 @@ WIDTH = 80
 SIZES = {"standard batch": (32, 1000), "ten times the frames": (32, 10_000), "one hour": (1, 360_000)}
 
 
-def make_batch(batch: int, time: int, device: str) -> tuple[Tensor, Tensor]:
+def make_batch(batch: int, time: int, device: str, width: int = WIDTH) -> tuple[Tensor, Tensor]:
     """Random features in which a twentieth of the frames are tied at a floor, as silence would be."""
     generator = torch.Generator().manual_seed(0)
     lengths = torch.randint(time // 2, time + 1, (batch,), generator=generator)
     lengths[0] = time
-    features = torch.randn(batch, time, WIDTH, generator=generator).clamp_(min=-1.645)
+    features = torch.randn(batch, time, width, generator=generator).clamp_(min=-1.645)
     return features.to(device), lengths.to(device)
 
 
@@ -82,9 +84,6 @@ def speed(device: str) -> None:
 
         return run
 
-    def fitted(layer: torchheq.Sequential) -> Job:
-        return forward(layer.to(device).fit([(features, lengths)]))
-
     gaussian, soft = forward(torchheq.GaussianHEQ()), with_backward(torchheq.SoftRank(), features, lengths)
     exact: dict[str, Job] = {
         "`GaussianHEQ`": gaussian,
@@ -98,12 +97,6 @@ def speed(device: str) -> None:
         ],
         "masked CMVN in torch": forward(masked_cmvn),
         "`CMVN`": forward(torchheq.CMVN()),
-        "`TableHEQ`": fitted(torchheq.Sequential(torchheq.TableHEQ(WIDTH))),
-        "`PolynomialHEQ`": fitted(torchheq.Sequential(torchheq.PolynomialHEQ(WIDTH))),
-        "`SigmoidHEQ`": fitted(torchheq.Sequential(torchheq.SigmoidHEQ(WIDTH))),
-        "`MLAdaptedHEQ(SigmoidHEQ)`": fitted(
-            torchheq.Sequential(torchheq.MLAdaptedHEQ(torchheq.SigmoidHEQ(WIDTH)))
-        ),
     }
     smooth: dict[str, Job] = {"`SoftRank`": soft, "`SoftRank`, portable path": portable(soft)}
     if find_spec("torchsort"):
@@ -115,6 +108,40 @@ def speed(device: str) -> None:
         ours = next(iter(times))
         rows = [[name, f"{1e3 * time:.1f}", f"{time / times[ours]:.2f}"] for name, time in times.items()]
         print_table([title, "ms", f"Time over {ours}'s"], rows)
+
+
+def layers(device: str) -> None:
+    """Each layer's forward pass on 39 features, or on the 13 static ones where it is meant for those."""
+    heq = torchheq
+    whole = [
+        *(heq.CMVN(), heq.GaussianHEQ(), heq.TableHEQ(39), heq.PolynomialHEQ(39), heq.SigmoidHEQ(39)),
+        *(heq.LearnableHEQ(39), heq.MLAdaptedHEQ(heq.SigmoidHEQ(39)), heq.AttributeHEQ(39)),
+        *(heq.MLAdaptedHEQ(heq.AttributeHEQ(39)), heq.ClassHEQ(39), heq.SubbandHEQ(39), heq.HLDA(39)),
+        *(heq.ARMA(), heq.GaussianHEQ(cdf=heq.WindowRank(300))),
+    ]
+    statics = [heq.QuantileHEQ(13), heq.SpatioTemporalHEQ(13), heq.StereoHEQ(13), heq.SPLICE(13), heq.VTS(13)]
+    jobs: dict[str, Job] = {}
+    for width, group in (39, whole), (13, statics):
+        features, lengths = make_batch(*SIZES["standard batch"], device, width)
+        jobs.setdefault("masked CMVN in torch", partial(masked_cmvn, features, lengths))
+        data = list(features[:4])
+        for layer in group:
+            extras: dict[str, Any] = {}
+            if isinstance(layer, heq.StereoHEQ | heq.SPLICE):
+                extras["clean"] = data
+            elif isinstance(layer, heq.HLDA):
+                extras["labels"] = [item.argmax(1) for item in data]
+            name = f"`{type(layer).__name__}`"
+            if isinstance(layer, heq.MLAdaptedHEQ):
+                name += f" of `{type(layer.base).__name__}`"
+            elif isinstance(getattr(layer, "cdf", None), heq.WindowRank):
+                name += " with `WindowRank(300)`"
+            layer.to(device).requires_grad_(False).fit(data, **extras)
+            jobs[name + (", 13 features" if group is statics else "")] = partial(layer, features, lengths)
+    times, hours = median_seconds(jobs, device), int(lengths.sum()) / 360_000
+    peer = times["masked CMVN in torch"]
+    rows = [[name, f"{time / hours:.2f}", f"{time / peer:.1f}"] for name, time in times.items()]
+    print_table(["Layer", "Seconds for an hour of speech", "Time over masked CMVN's"], rows)
 
 
 def measure_size(name: str, size: str, device: str) -> tuple[float, float, float]:
@@ -171,7 +198,7 @@ def fit(device: str) -> None:
     print_table(["`fit`", "Peak MB, 30 minutes", "Peak MB, 5 hours", "Growth"], rows)
 
 
-PARTS = {"speed": speed, "growth": growth, "fit": fit}
+PARTS = {"speed": speed, "layers": layers, "growth": growth, "fit": fit}
 
 
 @click.command(help=__doc__)

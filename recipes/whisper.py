@@ -94,14 +94,14 @@ class DigitWhisper:
             decoded = self.model.decoder(
                 torch.tensor([tokens], device=self.device),
                 encoder_hidden_states=encoded,
-                past_key_values=cache,
+                cache=cache,
                 use_cache=True,
             )
             choice = int((self.projection @ decoded.last_hidden_state[0, -1]).argmax())
             if choice == len(DIGITS):
                 break
             words.append(list(DIGITS)[choice])
-            tokens, cache = [self.choices[choice]], decoded.past_key_values
+            tokens, cache = [self.choices[choice]], decoded.cache
         return words
 
     def _encode(self, layer: nn.Module, utterance: Utterance) -> Tensor:

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchheq import FeatureLayer, LearnableHEQ
 from torchheq.cli.methods import layer_maker, parse
 from torchheq.functional.masks import finish
 from torchheq.functional.moments import standardize
-from torchheq.layers.base import FeatureLayer
-from torchheq.layers.learnable import LearnableHEQ
 from torchheq.statistics import moments
 from torchheq.statistics.data import TrainingData
 
