@@ -9,6 +9,7 @@ import click
 
 from recipes.joint_training import results, training
 from recipes.joint_training.data import CORPORA, TRAININGS, Task
+from recipes.joint_training.front_ends import EXTRAS
 from recipes.joint_training.recognizer import Settings
 from recipes.joint_training.step_time import print_step_times
 from recipes.noisy_speech import stages
@@ -16,7 +17,7 @@ from recipes.noisy_speech import stages
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _COUNT = click.IntRange(min=1)
 _PRECISIONS = click.Choice(["bf16-mixed", "16-mixed", "32-true"])
-_FRONT_END = "'global', 'curved-cmvn', or a method of `torchheq methods` with its options."
+_FRONT_END = f"{', '.join(EXTRAS)}, or a method of `torchheq methods` with its options."
 
 data_option = click.option(
     "--data", type=_FOLDER, default=stages.DEFAULT_FOLDER, help="Where downloads and features are kept."

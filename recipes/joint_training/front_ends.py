@@ -1,10 +1,14 @@
-"""The front ends: any method of the ``torchheq`` command, and two for comparison."""
+"""The front ends: any method of the ``torchheq`` command, and a few for comparison."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchheq import FeatureLayer, LearnableHEQ
+from torchheq import CMVN, FeatureLayer, LearnableHEQ, Sequential
 from torchheq.cli.methods import layer_maker, parse
+from torchheq.functional import soft_rank_cdf
+from torchheq.functional.context import splice_frames
 from torchheq.functional.masks import finish
 from torchheq.functional.moments import standardize
 from torchheq.statistics import moments
@@ -42,9 +46,43 @@ class CurvedCMVN(LearnableHEQ):
         return torch.special.ndtr(standardize(features, lengths))
 
 
-_CONTROLS = {"global": GlobalMVN, "curved-cmvn": CurvedCMVN}
+class WeightedHEQ(LearnableHEQ):
+    """LearnableHEQ whose ranks weigh each frame by a learned function of it: a soft form of the papers' classes."""
+
+    direction: Tensor
+
+    def __init__(self, num_features: int) -> None:
+        super().__init__(num_features)
+        self._register_state("direction", torch.zeros(num_features), trainable=True)
+
+    def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
+        weights = (standardize(features, lengths) @ self.direction).sigmoid()
+        return soft_rank_cdf(features, lengths, self.temperatures, weights=weights)
+
+
+class TimeFilter(FeatureLayer):
+    """A trainable filter of five frames for each feature, which starts as the identity."""
+
+    taps: Tensor
+
+    def __init__(self, num_features: int) -> None:
+        super().__init__(num_features)
+        self._register_state("taps", torch.zeros(5, num_features), trainable=True)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        neighbours = splice_frames(features, lengths, 2).unflatten(2, self.taps.shape)
+        return finish(features + (neighbours * self.taps).sum(2), features, lengths)
+
+
+EXTRAS: dict[str, Callable[[int], FeatureLayer]] = {
+    "global": GlobalMVN,
+    "curved-cmvn": CurvedCMVN,
+    "weighted": WeightedHEQ,
+    "filtered": lambda size: Sequential(TimeFilter(size), LearnableHEQ(size)),
+    "filtered-cmvn": lambda size: Sequential(TimeFilter(size), CMVN()),
+}
 
 
 def build_front_end(method: str, num_features: int) -> FeatureLayer:
-    """Build one of those two, or a method as ``torchheq fit --method`` takes it: "sigmoid(trainable=true)"."""
-    return (_CONTROLS.get(method) or layer_maker(parse(method), None, False))(num_features)
+    """Build one of those, or a method as ``torchheq fit --method`` takes it: "sigmoid(trainable=true)"."""
+    return (EXTRAS.get(method) or layer_maker(parse(method), None, False))(num_features)

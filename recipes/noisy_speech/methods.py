@@ -33,6 +33,10 @@ METHODS = {
     "sigmoid-adapted": Method(layer=heq.MLAdaptedHEQ(heq.SigmoidHEQ(ALL))),
     "attribute": Method(layer=heq.AttributeHEQ(ALL), labels="manners"),
     "attribute-adapted": Method(layer=heq.MLAdaptedHEQ(heq.AttributeHEQ(ALL)), labels="manners"),
+    "attribute-plain": Method(layer=heq.AttributeHEQ(ALL, backoff=0), labels="manners"),
+    "attribute-plain-adapted": Method(
+        layer=heq.MLAdaptedHEQ(heq.AttributeHEQ(ALL, backoff=0)), labels="manners"
+    ),
     "attribute-clustered": Method(layer=heq.AttributeHEQ(ALL)),
     # Class-based HEQ
     "histogram": Method(layer=_histogram()),

@@ -22,8 +22,10 @@ PAPERS = {
         {
             "sigmoid": 18.71,
             "sigmoid-adapted": 16.74,
-            "attribute": 16.14,
-            "attribute-adapted": 14.63,
+            "attribute-plain": 16.14,
+            "attribute-plain-adapted": 14.63,
+            "attribute": None,
+            "attribute-adapted": None,
             "attribute-clustered": None,
         },
     ),

@@ -1,4 +1,4 @@
-"""Rewrite the tables and the plot of docs/results.md and docs/choosing.md from the recipe's results.
+"""Rewrite the tables and the plot of docs/results.md from the recipe's results.
 
 Run ``python -m recipes.noisy_speech.publish`` after the full recipe. It scores whatever is not finished.
 """
@@ -31,10 +31,6 @@ _ORDER = {
     "class": "histogram",
 }
 _BY_SET = "cmvn gaussian class vts splice stereo multi-style-stereo multi-condition-cmvn"
-_TIMED = (
-    "cmvn gaussian table sigmoid sigmoid-adapted attribute attribute-adapted class subband gaussian-arma "
-    "causal-3s statics-quantile spatio-temporal-2 hlda-cmvn stereo splice vts"
-)
 
 
 def gains(results: Results, names: Iterable[str], paper: Paper | None = None) -> str:
@@ -117,7 +113,6 @@ def main(folder: Path, docs: Path) -> None:
     windows = ["histogram", *(name for name in METHODS if name.startswith(("centred", "causal")))]
     shown = {*windows, *(name for paper in PAPERS.values() for name in paper.rates)}
     minutes = sum(result.seconds for corpus in results.values() for result in corpus.values()) / 60
-    costs = [[f"`{name}`", f"{an4[name].seconds_per_hour:.1f}"] for name in _TIMED.split()]
     blocks = {name: gains(results, paper.rates, paper) for name, paper in PAPERS.items()} | {
         "order": order({f"{title}: clean / noisy": (corpus, "test") for title, corpus in results.items()}),
         "recognizers": order({"Triphones": (an4, "development"), "Monophones": (monophones, "development")}),
@@ -125,10 +120,8 @@ def main(folder: Path, docs: Path) -> None:
         "others": gains(results, [name for name in METHODS if name not in shown]),
         "sets": by_set(results),
         "time": f"Scoring the {len(METHODS)} methods on both corpora took {minutes:.0f} minutes of CPU time.",
-        "costs": markdown(["Method", "CPU seconds for an hour of speech"], costs),
     }
-    for page in ("results.md", "choosing.md"):
-        fill(docs / page, blocks)
+    fill(docs / "results.md", blocks)
     plot(results, "test", docs / "results.png")
 
 

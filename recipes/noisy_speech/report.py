@@ -10,7 +10,7 @@ from recipes.noisy_speech.methods import BASELINE
 from recipes.noisy_speech.running import Result
 from recipes.noisy_speech.scores import gain
 
-_PLOTTED = ("none", "cmvn", "gaussian", "class", "attribute-adapted", "gaussian-arma", "multi-condition-cmvn")
+_PLOTTED = ("none", "cmvn", "gaussian", "class", "attribute-adapted", "vts", "multi-condition-cmvn")
 _COLOURS = ("#999999", "#000000", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00")
 
 
@@ -32,7 +32,8 @@ def table(results: Mapping[str, Result], split: str, recorded: Sequence[str] = (
         scores = result.scores[split]
         rates = [scores.clean, *map(scores.wer, sets), scores.wer()]
         extra = [f"{result.scores[other].clean:.1f}" for other in recorded]
-        rows.append([name, *(f"{rate:.1f}" for rate in rates), str(gain(scores, baseline)), *extra])
+        fewer = "" if name == BASELINE else str(gain(scores, baseline))
+        rows.append([name, *(f"{rate:.1f}" for rate in rates), fewer, *extra])
     header = ["Method", "Clean", *(f"Set {name}" for name in sets), "20-0 dB", "Gain over CMVN", *recorded]
     return markdown(header, rows)
 

@@ -30,7 +30,6 @@ class Result(NamedTuple):
     scores: dict[str, Scores]
     weights: Weights
     seconds: float  # CPU time of fitting, training, tuning and decoding.
-    seconds_per_hour: float  # CPU time of the feature layers alone, for an hour of speech.
 
 
 def full_task(name: str, folder: Path, seed: int = 0, *, triphones: bool = True) -> Task:
@@ -51,7 +50,7 @@ def evaluate(task: Task, method: Method, splits: list[str], *, force: bool = Fal
     def make() -> Arrays:
         start, system = time.process_time(), System(task, method)
         errors = {f"errors-{index}": system.score(split).errors for index, split in enumerate(splits)}
-        seconds = [time.process_time() - start, system.seconds_per_hour]
+        seconds = time.process_time() - start
         return {**errors, "weights": np.array(system.tuned[0]), "seconds": np.array(seconds)}
 
     settings = [
@@ -63,7 +62,7 @@ def evaluate(task: Task, method: Method, splits: list[str], *, force: bool = Fal
     ]
     stored = task.stage("result", settings, make, force=force)
     scores = {split: task.scores(split, stored[f"errors-{index}"]) for index, split in enumerate(splits)}
-    return Result(scores, Weights(*stored["weights"].tolist()), *stored["seconds"].tolist())
+    return Result(scores, Weights(*stored["weights"].tolist()), float(stored["seconds"]))
 
 
 def run(

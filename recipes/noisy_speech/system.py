@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +20,6 @@ from recipes.noisy_speech.stages import Arrays
 from recipes.noisy_speech.task import Task, apply
 
 NUM_STATICS = 13
-_FRAMES_PER_HOUR = 360_000
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,6 @@ class Method:
 class System:
     """Fit a copy of a method's layers, and train a recognizer on their output."""
 
-    seconds_per_hour: float  # CPU time of the feature layers, on the split that went through them last.
-
     def __init__(self, task: Task, method: Method) -> None:
         self.task, self.method = task, copy.deepcopy(method)
         noisy = method.training == "multi-condition"
@@ -74,13 +70,10 @@ class System:
     def features(self, split: str) -> list[np.ndarray]:
         """A split's features as the recognizer sees them."""
         features = self.task.features(split, self.method.extractor, self.method.enhancer)
-        start = time.process_time()
         if self.method.compensation:
             chain = torchheq.Sequential(*self.method.compensation, torchheq.Deltas())
             features = apply(chain, _statics(features))
-        features = self._normalize(self.method.layer, features)
-        self.seconds_per_hour = (time.process_time() - start) * _FRAMES_PER_HOUR / sum(map(len, features))
-        return features
+        return self._normalize(self.method.layer, features)
 
     def likelihoods(self, split: str) -> list[np.ndarray]:
         """A split's log-likelihoods, each ``(time, state)``."""

@@ -17,7 +17,7 @@ from torch.testing import assert_close
 from recipes.joint_training import results, training
 from recipes.joint_training.__main__ import main
 from recipes.joint_training.data import Task
-from recipes.joint_training.front_ends import build_front_end
+from recipes.joint_training.front_ends import EXTRAS, build_front_end
 from recipes.joint_training.network import spec_augment
 from recipes.joint_training.recognizer import Recognizer, Settings
 from recipes.noisy_speech.scores import CLEAN, Condition, Scores
@@ -178,7 +178,7 @@ def test_processes_share_each_batch(task):
     assert sorted(np.concatenate(whole)) == list(range(48))
 
 
-@pytest.mark.parametrize("front_end", [*results.FRONT_ENDS, "curved-cmvn", "cmvn, deltas"])
+@pytest.mark.parametrize("front_end", ["cmvn", "learnable", *EXTRAS, "cmvn, deltas"])
 def test_an_utterance_scores_the_same_alone_and_in_a_batch(task, front_end):
     recognizer = Recognizer.create(replace(SHORT, front_end=front_end), task.vocabulary).eval()
     features = task.examples("test")[0, 1].features
