@@ -3,7 +3,6 @@
 Each row trains its own recognizer on clean speech. See docs/study-attribute.md.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,9 +16,9 @@ from recipes.noisy_speech.data import digit_strings
 from recipes.noisy_speech.recognizer import SILENCE, Weights
 from recipes.noisy_speech.scores import Scores, gain
 from recipes.noisy_speech.stages import DEFAULT_FOLDER, Arrays
-from recipes.noisy_speech.system import Method, System, score
+from recipes.noisy_speech.system import Method, System
 from recipes.noisy_speech.task import Task, apply
-from recipes.studies.trials import ALL, GAIN, cells, remembered, trial
+from recipes.studies.trials import ALL, GAIN, trial
 
 SPLIT = "development"
 PENALTIES = (0, 20, 40, 60, 80, 100)
@@ -97,36 +96,11 @@ def backoffs(tasks: dict[str, Task]) -> None:
     print_table(["Speech", "Frames", "Global WER", *(f"`backoff={b}`" for b in BACKOFFS)], rows)
 
 
-def papers_order(task: Task) -> Iterator[list[str]]:
-    """The comparisons that the attribute-based and class-based papers make."""
-    results = {
-        "CMVN": (trial(task, heq.CMVN()), "CMVN"),
-        "Sigmoid": (trial(task, heq.SigmoidHEQ(ALL)), "CMVN"),
-        "Sigmoid, adapted": (trial(task, heq.MLAdaptedHEQ(heq.SigmoidHEQ(ALL))), "Sigmoid"),
-        "Attribute": (trial(task, heq.AttributeHEQ(ALL), labels="manners"), "Sigmoid"),
-        "Attribute, adapted": (
-            trial(task, heq.MLAdaptedHEQ(heq.AttributeHEQ(ALL)), labels="manners"),
-            "Sigmoid, adapted",
-        ),
-        "Histogram": (trial(task, heq.TableHEQ(ALL, 64, table="histogram")), "CMVN"),
-        **{f"Class, seed {seed}": (class_heq(task, seed), "Histogram") for seed in range(3)},
-    }
-    for name, (scores, baseline) in results.items():
-        yield [name, "" if name == baseline else baseline, *cells(scores, results[baseline][0])]
-
-
-def class_heq(task: Task, seed: int) -> Scores:
-    """Score class HEQ with the classes that one seed finds."""
-    layer = heq.ClassHEQ(ALL)
-    return remembered(task, (layer, seed), lambda: score(task, layer.fit(task.features("train"), seed=seed)))
-
-
 @click.command(help=__doc__)
 @click.option("--folder", type=click.Path(file_okay=False, path_type=Path), default=DEFAULT_FOLDER)
 def main(folder: Path) -> None:
     """Print the study's tables."""
     digits, an4 = Task("digits", folder=folder), Task("an4", folder=folder)
-    print_table(["Method", "Against", "Clean WER", "Noisy WER", GAIN], list(papers_order(an4)))
     penalties(digits)
     pauses(digits)
     backoffs(
