@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchheq import CMVN, FeatureLayer, LearnableHEQ, Sequential
-from torchheq.cli.methods import layer_maker, parse
+from torchheq.cli.methods import METHODS, Calls, layer_maker
 from torchheq.functional import soft_rank_cdf
 from torchheq.functional.context import splice_frames
 from torchheq.functional.masks import finish
@@ -85,4 +85,7 @@ EXTRAS: dict[str, Callable[[int], FeatureLayer]] = {
 
 def build_front_end(method: str, num_features: int) -> FeatureLayer:
     """Build one of those, or a method as ``torchheq fit --method`` takes it: "sigmoid(trainable=true)"."""
-    return (EXTRAS.get(method) or layer_maker(parse(method), None, False))(num_features)
+    if method in EXTRAS:
+        return EXTRAS[method](num_features)
+    calls = Calls("front end", METHODS, chain=True).convert(method, None, None)
+    return layer_maker(calls, None, False)(num_features)

@@ -136,5 +136,7 @@ def transcribe(recognizer: Recognizer, source: Path) -> Iterator[tuple[str, str]
         numbers: list[int] = []
         if len(utterance.values):
             samples = torch.from_numpy(telephone_band(utterance.values, utterance.sample_rate))
-            (numbers,) = recognizer.decode(*EXTRACTOR(samples[None]))
+            features, lengths = EXTRACTOR(samples[None])
+            if lengths.any():  # A click may be shorter than one frame.
+                (numbers,) = recognizer.decode(features, lengths)
         yield utterance.key, " ".join(recognizer.vocabulary[number - 1] for number in numbers)

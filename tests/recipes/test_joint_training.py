@@ -86,7 +86,8 @@ def test_bad_input_gets_a_message(trained, tmp_path):
     for arguments, message in [
         (["transcribe", trained[0], tmp_path / "features.npy"], "needs audio"),
         (["transcribe", tmp_path / "features.npy", tmp_path], "Pass the last.ckpt"),
-        (["train", "--front-end", "lernable", "--folder", tmp_path], "learnable"),
+        (["train", "--front-end", "lernable", "--folder", tmp_path], "Did you mean 'learnable'"),
+        (["compare", "--front-end", "table(bins=9)", "--folder", tmp_path], "num_bins"),
     ]:
         result = run(*arguments)
         assert isinstance(result.exception, SystemExit) and message in result.stderr
