@@ -1,7 +1,9 @@
 """The inner loops of ranking. Each handles a block of features, from ``first`` on, of one utterance.
 
-Utterances are ``(time, feature)``. Work arrays are ``(block, time)``: ``values`` is sorted, NaN last, and
-``order`` gives the frame that each value came from. ``functional/portable.py`` derives the formulas.
+Utterances are ``(time, feature)``. Work arrays are ``(block, time)``: ``values`` is sorted, NaN last, ``order``
+gives the frame that each value came from, and ``rows`` is in the order of the frames. Jumping about a row stays in
+the nearest cache, where jumping about an utterance would wait for memory. ``functional/portable.py`` derives the
+formulas.
 """
 
 import numpy as np
@@ -13,15 +15,31 @@ _NAN_BITS = 0x7FC00000
 
 
 @kernel
+def read(utterance: ndarray, first: int, rows: ndarray) -> None:
+    """Copy a block out of an utterance."""
+    block, length = rows.shape
+    for start in range(0, length, 64):  # Transposing in tiles keeps the rows in the cache.
+        tile = utterance[start : min(start + 64, length)]
+        for f in range(block):
+            source, target = tile[:, first + f], rows[f, start:]
+            for t in range(len(source)):
+                target[t] = source[t]
+
+
+@kernel
+def write(rows: ndarray, first: int, utterance: ndarray) -> None:
+    """Undo :func:`read`."""
+    for t in range(rows.shape[1]):
+        source, target = rows[:, t], utterance[t, first:]
+        for f in range(len(source)):
+            target[f] = source[f]
+
+
+@kernel
 def pack(bits: ndarray, first: int, keys: ndarray) -> None:
     """Join each float32, as an integer in the same order, to its frame: one plain sort then ranks both."""
     block, length = keys.shape
-    for start in range(0, length, 64):  # Transposing in tiles keeps the rows in the cache.
-        tile = bits[start : min(start + 64, length)]
-        for f in range(block):
-            source, target = tile[:, first + f], keys[f, start:]
-            for t in range(len(source)):
-                target[t] = source[t]
+    read(bits, first, keys)
     for f in range(block):
         row = keys[f]
         for t in range(length):
@@ -41,10 +59,15 @@ def unpack(keys: ndarray, bits: ndarray, order: ndarray) -> None:
 
 @kernel
 def gather(utterance: ndarray, first: int, order: ndarray, values: ndarray) -> None:
-    """Put an utterance in sorted order."""
+    """Put a block of an utterance in sorted order."""
+    read(utterance, first, values)
+    row = np.empty(values.shape[1], values.dtype)
     for f in range(values.shape[0]):
-        for r in range(values.shape[1]):
-            values[f, r] = utterance[np.uint32(order[f, r]), np.uint32(first + f)]
+        target, frames = values[f], order[f]
+        for t in range(len(row)):
+            row[t] = target[t]
+        for r in range(len(row)):
+            target[r] = row[np.uint32(frames[r])]
 
 
 @kernel
@@ -56,13 +79,13 @@ def _count_present(row: ndarray) -> int:
 
 
 @kernel
-def look_up(values: ndarray, order: ndarray, table: ndarray, first: int, output: ndarray) -> bool:
+def look_up(values: ndarray, order: ndarray, table: ndarray, first: int, rows: ndarray) -> bool:
     """Write row 2 * mean rank - 1 of ``table``, of one column or one per feature. Report any NaN."""
     block, length = values.shape
     missing = False
     for f in range(block):
         row, frames = values[f], order[f]
-        source, target = table[:, min(first + f, table.shape[1] - 1)], output[:, first + f]
+        source, target = table[:, min(first + f, table.shape[1] - 1)], rows[f]
         missing |= np.isnan(row[length - 1])
         start = 0
         while start < length:
@@ -119,48 +142,77 @@ def log_decays(
 
 
 @kernel
-def _scan(mass: ndarray, decay: ndarray, left: ndarray, right: ndarray) -> float:
-    """Write the decayed sums of the mass strictly before and strictly after each place; return the total."""
-    last = len(mass) - 1
-    before, after = 0.0, 0.0
-    for r in range(last):
-        mirror, step = np.uint32(last - r), np.uint32(r + 1)
-        before = before * decay[step] + mass[r] * decay[step]
-        after = after * decay[mirror] + mass[mirror] * decay[mirror]
-        left[step], right[np.uint32(last - r - 1)] = before, after
-    left[0] = right[last] = 0.0
+def _total(row: ndarray) -> float:
     total = 0.0
-    for r in range(last + 1):
-        total += mass[r]
+    for r in range(len(row)):
+        total += row[r]
     return total
 
 
 @kernel
-def levels(
-    values: ndarray,
-    order: ndarray,
-    decays: ndarray,
-    weights: ndarray,
-    min_mass: float,
-    first: int,
-    output: ndarray,
-) -> None:
-    """Write each frame's weighted, smoothed CDF value."""
-    work = np.empty((3, values.shape[1]))
-    for f in range(values.shape[0]):
-        row, frames, target = values[f], order[f], output[:, first + f]
-        count = _count_present(row)
-        mass, left, right = work[0, :count], work[1], work[2]
-        for r in range(count):
+def _sorted_weights(weights: ndarray, frames: ndarray, mass: ndarray) -> None:
+    """With no weights, ``mass`` keeps its ones."""
+    if len(weights):
+        for r in range(len(mass)):
             mass[r] = weights[np.uint32(frames[r])]
-        total = _scan(mass, decays[f], left, right)
-        below, level, previous = 0.0, 0.5, np.nan
+
+
+@kernel
+def _smoothed_sums(mass: ndarray, decay: ndarray, sums: ndarray, right: ndarray) -> None:
+    """Write C[mass], from the decayed sums of the mass strictly before and strictly after each place."""
+    last = len(mass) - 1
+    below, before, after = 0.0, 0.0, 0.0
+    for r in range(last):  # Each recurrence waits for its last step, so they share a loop.
+        mirror, step = np.uint32(last - r), np.uint32(r + 1)
+        below += mass[r]
+        before = before * decay[step] + mass[r] * decay[step]
+        after = after * decay[mirror] + mass[mirror] * decay[mirror]
+        sums[step], right[np.uint32(last - r - 1)] = below - 0.5 * before, after
+    sums[0] = right[last] = 0.0
+    for r in range(last + 1):
+        sums[r] += 0.5 * (mass[r] + right[r])
+
+
+@kernel
+def _slopes(mass: ndarray, grad: ndarray, decay: ndarray, slopes: ndarray, right: ndarray) -> None:
+    """Write 2 (grad D[mass] - mass D[grad]), in which each place's own term cancels."""
+    last = len(mass) - 1
+    before, after, grad_before, grad_after = 0.0, 0.0, 0.0, 0.0
+    for r in range(last):
+        mirror, step, back = np.uint32(last - r), np.uint32(r + 1), np.uint32(last - r - 1)
+        rising, falling = np.float64(decay[step]), np.float64(decay[mirror])
+        before, grad_before = (before + mass[r]) * rising, (grad_before + grad[r]) * rising
+        after, grad_after = (after + mass[mirror]) * falling, (grad_after + grad[mirror]) * falling
+        slopes[step] = grad[step] * before - mass[step] * grad_before
+        right[back] = grad[back] * after - mass[back] * grad_after
+    slopes[0] = right[last] = 0.0
+    for r in range(last + 1):
+        slopes[r] += right[r]
+
+
+@kernel
+def levels(
+    values: ndarray, order: ndarray, decays: ndarray, weights: ndarray, min_mass: float, rows: ndarray
+) -> None:
+    """Write each frame's weighted, smoothed CDF value. ``weights`` may be empty."""
+    work = np.ones((3, values.shape[1]))
+    for f in range(values.shape[0]):
+        row, frames, target = values[f], order[f], rows[f]
+        count = _count_present(row)
+        mass, sums = work[0, :count], work[1]
+        _sorted_weights(weights, frames, mass)
+        total = _total(mass)
+        if total <= min_mass:
+            sums[:] = 0.5
+        else:
+            _smoothed_sums(mass, decays[f], sums, work[2])
+            for r in range(count):
+                level = sums[r] / total
+                sums[r] = 0.0 if level < 0 else 1.0 if level > 1 else level
+        level, previous = 0.5, row.dtype.type(np.nan)
         for r in range(count):
-            if row[r] != previous and not total <= min_mass:  # Ties agree to the last bit.
-                level = (below + 0.5 * (mass[r] - left[r] + right[r])) / total
-                level = 0.0 if level < 0 else 1.0 if level > 1 else level
+            level = level if row[r] == previous else sums[r]  # Ties agree to the last bit.
             target[np.uint32(frames[r])] = level
-            below += mass[r]
             previous = row[r]
         for r in range(count, len(row)):
             target[frames[r]] = np.nan
@@ -174,50 +226,48 @@ def gradients(
     spreads: ndarray,
     weights: ndarray,
     min_mass: float,
-    incoming: ndarray,
-    first: int,
-    to_features: ndarray,
+    rows: ndarray,
     to_weights: ndarray,
     to_log_temperature: ndarray,
 ) -> None:
-    """Write the gradients of :func:`levels`, to outputs that start as 0. ``to_weights`` may be empty."""
-    work = np.empty((7, values.shape[1]))
+    """Turn ``rows`` from the gradient of :func:`levels` into that of the features.
+
+    The other two outputs start as 0. ``to_weights`` is ``(block, time)``, or empty if it is not needed.
+    """
+    work = np.ones((4, values.shape[1]))
     for f in range(values.shape[0]):
-        row, frames, column = values[f], order[f], first + f
+        row, frames, target = values[f], order[f], rows[f]
         count = _count_present(row)
-        mass, grad, source = work[0, :count], work[1, :count], incoming[:, column]
-        left, right, grad_left, grad_right, slope = work[2], work[3], work[4], work[5], work[6]
+        mass, grad, sums, spare = work[0, :count], work[1, :count], work[2], work[3]
+        _sorted_weights(weights, frames, mass)
         for r in range(count):
-            frame = np.uint32(frames[r])
-            mass[r], grad[r] = weights[frame], source[frame]
-        total = _scan(mass, decays[f], left, right)
-        grad_total = _scan(grad, decays[f], grad_left, grad_right)
+            grad[r] = target[np.uint32(frames[r])]
+        target[:] = 0
+        total = _total(mass)
         if total <= min_mass:
             continue
 
-        if len(to_weights):
-            below, expected = 0.0, 0.0
+        if to_weights.shape[1]:
+            _smoothed_sums(mass, decays[f], sums, spare)
+            offset = 0.0
             for r in range(count):
-                expected += grad[r] * (below + 0.5 * (mass[r] - left[r] + right[r])) / total
-                below += mass[r]
-            above = grad_total
+                offset += grad[r] * (1 - sums[r] / total)
+            _smoothed_sums(grad, decays[f], sums, spare)
             for r in range(count):
-                share = above - 0.5 * (grad[r] - grad_left[r] + grad_right[r])
-                to_weights[frames[r], column] = (share - expected) / total
-                above -= grad[r]
+                to_weights[f, frames[r]] = (offset - sums[r]) / total
 
         start, stop = int(spreads[f, 0]), int(spreads[f, 1])
         mean, variance, sharpness = spreads[f, 2], spreads[f, 3], spreads[f, 4]
         if sharpness == 0:
             continue
+        _slopes(mass, grad, decays[f], sums, spare)
+        row, frames, slopes = row[start:stop], frames[start:stop], sums[start:stop]
         scale, stretch = 0.5 * sharpness / total, 0.0
-        for r in range(count):
-            slope[r] = scale * (grad[r] * (left[r] + right[r]) - mass[r] * (grad_left[r] + grad_right[r]))
-        row, frames, slope = row[start:stop], frames[start:stop], slope[start:stop]
         for r in range(len(row)):
-            stretch += slope[r] * (row[r] - mean)
-        to_log_temperature[column] = -stretch
+            stretch += slopes[r] * (row[r] - mean)
+        to_log_temperature[f] = -scale * stretch
         stretch /= (stop - start) * variance
-        target = to_features[:, column]
         for r in range(len(row)):
-            target[np.uint32(frames[r])] = slope[r] - stretch * (row[r] - mean)
+            slopes[r] = scale * (slopes[r] - stretch * (row[r] - mean))
+        for r in range(len(row)):
+            target[np.uint32(frames[r])] = slopes[r]

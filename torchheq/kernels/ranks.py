@@ -63,18 +63,21 @@ def _decays(values: ndarray, temperature: ndarray, min_variance: float) -> tuple
 
 
 def _weights(weights: Tensor | None, features: ndarray) -> ndarray:
-    return np.ones(features.shape[:2], features.dtype) if weights is None else _array(weights)
+    return np.empty((len(features), 0), features.dtype) if weights is None else _array(weights)
 
 
 def look_up(features: Tensor, lengths: Tensor, table: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
     """Replace each value by row ``starts[utterance] + 2 * rank - 1`` of ``table``; flag utterances with NaN."""
-    x, rows, offsets = _array(features), _array(table), starts.tolist()
+    x, entries, offsets = _array(features), _array(table), starts.tolist()
     output, missing = _unwritten(x, lengths), np.zeros(len(x), bool)
 
     def work(block: Block) -> None:
         index, _, first, _ = block
-        if loops.look_up(*_sort(x, block), rows[offsets[index] :], first, output[index]):
+        values, order = _sort(x, block)
+        rows = np.empty_like(values)
+        if loops.look_up(values, order, entries[offsets[index] :], first, rows):
             missing[index] = True
+        loops.write(rows, first, output[index])
 
     _for_each_block(work, x, lengths)
     return torch.from_numpy(output), torch.from_numpy(missing)
@@ -95,15 +98,19 @@ def cdf(
     mass = _weights(weights, x)
     softness = np.zeros(width, x.dtype) if temperature is None else _array(temperature)
     output = _unwritten(x, lengths)
-    orders = np.zeros((batch, width, time if keep_order else 0), np.int32)
+    orders = np.empty((batch, width, time if keep_order else 0), np.int32)
+    orders[lengths.numpy() == 0] = 0
 
     def work(block: Block) -> None:
         index, length, first, stop = block
         values, order = _sort(x, block)
         decays, _ = _decays(values, softness[first:stop], min_variance)
-        loops.levels(values, order, decays, mass[index], min_mass, first, output[index])
+        rows = np.empty_like(values)
+        loops.levels(values, order, decays, mass[index], min_mass, rows)
+        loops.write(rows, first, output[index])
         if keep_order:
             orders[index, first:stop, :length] = order
+            orders[index, first:stop, length:] = 0
 
     _for_each_block(work, x, lengths)
     return torch.from_numpy(output), torch.from_numpy(orders)
@@ -124,23 +131,23 @@ def cdf_backward(
     x, incoming, orders, softness = _array(features), _array(grad), _array(order), _array(temperature)
     batch, time, width = x.shape
     mass = _weights(weights, x)
-    to_features = np.zeros(x.shape, x.dtype)
-    to_weights = np.zeros((batch, time if weights_need_grad else 0, width), x.dtype)
+    to_features = _unwritten(x, lengths)
+    to_weights = np.zeros((batch, width, time if weights_need_grad else 0), x.dtype)
     to_log_temperature = np.zeros((batch, width), x.dtype)
 
     def work(block: Block) -> None:
         index, length, first, stop = block
-        frames, values = orders[index, first:stop], np.empty((stop - first, length), x.dtype)
+        frames, (values, rows) = orders[index, first:stop], np.empty((2, stop - first, length), x.dtype)
         loops.gather(x[index], first, frames, values)
         decays, spreads = _decays(values, softness[first:stop], min_variance)
-        outputs = to_features[index], to_weights[index], to_log_temperature[index]
-        loops.gradients(
-            values, frames, decays, spreads, mass[index], min_mass, incoming[index], first, *outputs
-        )
+        loops.read(incoming[index], first, rows)
+        outputs = rows, to_weights[index, first:stop], to_log_temperature[index, first:stop]
+        loops.gradients(values, frames, decays, spreads, mass[index], min_mass, *outputs)
+        loops.write(rows, first, to_features[index])
 
     _for_each_block(work, x, lengths)
     return (
         torch.from_numpy(to_features),
-        torch.from_numpy(to_weights).sum(2),
-        torch.from_numpy(to_log_temperature).sum(0),
+        torch.from_numpy(to_weights.sum(1)),
+        torch.from_numpy(to_log_temperature.sum(0)),
     )
