@@ -220,13 +220,14 @@ def test_fuzzed_files_are_read_or_refused(tmp_path, name):
 
 
 @pytest.mark.parametrize("output", ["out", "out.ark", "out.npz"])
-def test_a_key_that_cannot_be_encoded_is_skipped(tmp_path, output):
+def test_a_key_that_cannot_be_encoded_is_skipped(tmp_path, output, caplog):
     write_audio(tmp_path / "a.wav")
     sources = [{"type": "file", "channels": [0], "source": "a.wav"}]
     lines = (json.dumps({"id": key, "sources": sources}) for key in ("\ud800", "ok"))
     (tmp_path / "in.jsonl").write_text("\n".join(lines))
     summary = corpus.apply(torchheq.CMN(), tmp_path / "in.jsonl", tmp_path / output)
     assert (summary.utterances, list(summary.failures)) == (1, ["\ud800"])
+    assert rb"Skipped \ud800" in caplog.text.encode()
 
 
 @pytest.mark.parametrize("option", [{"frame_shift": 10}, {"sample_rate": 16}, {"channel": -1}])

@@ -306,7 +306,8 @@ class Source:
         if self.options.strict:
             raise error
         self.failures[entry.key] = str(error)
-        logger.warning("Skipped %s", error)
+        # A key or a file name may hold what no log file could encode.
+        logger.warning("Skipped %s", str(error).encode(errors="backslashreplace").decode())
 
 
 def build(recipe: Any, size: int) -> Any:
