@@ -26,6 +26,9 @@ from torchheq.kernels import operators
 
 Curve = Callable[[Tensor], Tensor]
 
+# torch does this much on one thread. Its others, once woken, spin for a while on the cores that the sort needs.
+_SERIAL_SIZE = 1 << 14
+
 _portable_blocks: list[None] = []  # One entry for each open block: those of two threads need not nest.
 
 
@@ -144,7 +147,8 @@ def equalize_by_table(curve: Curve, features: Tensor, lengths: Tensor, dtype: to
     sizes = 2 * distinct
     starts = sizes.cumsum() - sizes
     grid = (np.arange(sizes.sum()) - starts.repeat(sizes)) / sizes.repeat(sizes)
-    table = curve(torch.from_numpy(grid).to(dtype)[:, None]).to(features.dtype)
+    pieces = torch.from_numpy(grid)[:, None].split(_SERIAL_SIZE)
+    table = torch.cat([curve(piece.to(dtype)).to(features.dtype) for piece in pieces])
     output, missing = operators.look_up(features, lengths, table, torch.from_numpy(starts[which]))
     if missing.any():  # A feature with a NaN has fewer frames than its table assumes.
         levels = cdf(features[missing].to(dtype), lengths[missing], None, 0.0, exact=True)
