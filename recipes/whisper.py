@@ -22,6 +22,7 @@ from tqdm import tqdm
 from transformers import WhisperForConditionalGeneration, WhisperProcessor
 
 import torchheq
+from recipes.measure import print_table
 from recipes.noisy_speech.data import DIGITS, checksum, digit_strings
 from recipes.noisy_speech.noise import SAMPLE_RATE, Utterance, load_noise
 from recipes.noisy_speech.scores import CLEAN, Condition, Scores, gain
@@ -186,17 +187,13 @@ def main(model: str, folder: Path, device: str, seed: int, limit: int | None) ->
     }
     scores = {name: score(name, layer) for name, layer in layers.items()}
 
-    click.echo(
-        f"| Before Whisper | Clean | {' | '.join(f'{snr} dB' for snr in SNRS)} | Fewer errors in noise, % |"
-    )
-    click.echo("|---" * (len(SNRS) + 3) + "|")
+    rows = []
     for name, result in scores.items():
-        rates = " | ".join(f"{result.wer(snrs=[snr]):.1f}" for snr in (None, *SNRS))
-        click.echo(f"| {name} | {rates} | {'' if name == 'No layer' else gain(result, scores['No layer'])} |")
+        rates = [f"{result.wer(snrs=[snr]):.1f}" for snr in (None, *SNRS)]
+        rows.append([name, *rates, "" if name == "No layer" else str(gain(result, scores["No layer"]))])
+    print_table(["Before Whisper", "Clean", *(f"{snr} dB" for snr in SNRS), "Fewer errors in noise, %"], rows)
     control = gain(scores["Trained blend with HEQ"], scores["Trained gain and offset"])
-    click.echo(
-        f"\nThe blend against the gain and offset: {control}. Its mean share: {blend.share.mean():.2f}."
-    )
+    click.echo(f"The blend against the gain and offset: {control}. Its mean share: {blend.share.mean():.2f}.")
     click.echo(
         f"{len(training)} training steps; {len(test)} test strings, {scores['No layer'].words.sum()} words."
     )

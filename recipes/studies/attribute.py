@@ -13,12 +13,13 @@ from rapidfuzz.distance import Levenshtein
 import torchheq as heq
 from recipes.measure import print_table
 from recipes.noisy_speech.data import digit_strings
+from recipes.noisy_speech.methods import ALL
 from recipes.noisy_speech.recognizer import SILENCE, Weights
 from recipes.noisy_speech.scores import Scores, gain
 from recipes.noisy_speech.stages import DEFAULT_FOLDER, Arrays
 from recipes.noisy_speech.system import Method, System
 from recipes.noisy_speech.task import Task, apply
-from recipes.studies.trials import ALL, GAIN, trial
+from recipes.studies.trials import GAIN, trial
 
 SPLIT = "development"
 PENALTIES = (0, 20, 40, 60, 80, 100)

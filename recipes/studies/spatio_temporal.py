@@ -11,11 +11,12 @@ import numpy as np
 
 import torchheq as heq
 from recipes.measure import print_table
+from recipes.noisy_speech.methods import ALL
 from recipes.noisy_speech.scores import CLEAN, Condition, Scores, gain
 from recipes.noisy_speech.stages import DEFAULT_FOLDER
 from recipes.noisy_speech.system import NUM_STATICS, Method, System
 from recipes.noisy_speech.task import Task
-from recipes.studies.trials import ALL, GAIN, cells, trial
+from recipes.studies.trials import GAIN, cells, trial
 
 SPLIT = "development"
 

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from recipes.noisy_speech.scores import Scores, gain
-from recipes.noisy_speech.system import NUM_STATICS, score
+from recipes.noisy_speech.system import score
 from recipes.noisy_speech.task import Task
 
-ALL = 3 * NUM_STATICS
 GAIN = "% fewer errors in noise (95%)"
 
 

@@ -17,9 +17,8 @@ from torchheq.functional.masks import is_readable
 def normal_quantile(levels: Tensor) -> Tensor:
     """The inverse CDF of the standard normal, kept finite at 0 and 1."""
     limit = 1 - torch.finfo(levels.dtype).eps
-    if levels.dtype == torch.float64 and is_readable(
-        levels
-    ):  # For tables: erfinv would wake torch's threads.
+    # For the CPU path's tables: erfinv would wake torch's threads.
+    if levels.dtype == torch.float64 and is_readable(levels):
         return torch.special.ndtri(levels.clamp((1 - limit) / 2, (1 + limit) / 2))
     x = (2 * levels - 1).clamp(-limit, limit)
     if not torch.compiler.is_exporting():
