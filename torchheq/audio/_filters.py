@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchheq.functional.pieces import is_inference
+from torchheq.kernels import layer_operators
+
 _OFFSET_POLE = 0.999
 _BLOCK = 1024
 
@@ -18,6 +21,8 @@ def remove_offset(samples: Tensor) -> Tensor:
     conditioned within a block, over which ``a^n`` falls to 0.36. Each block then adds the decaying end of
     those before it. Seven doublings reach back 128 blocks, beyond which less than 1e-56 is left.
     """
+    if is_inference(samples):
+        return layer_operators.notch(samples, _OFFSET_POLE)
     size = samples.shape[1]
     num_blocks = size // _BLOCK + 2  # Never 1, which a tracer would treat as a case of its own.
     padded = pad(samples, (1, num_blocks * _BLOCK - size))

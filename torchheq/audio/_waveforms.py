@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchheq._component import check_integer, check_number
 from torchheq.functional.masks import Lengths, check_lengths, frame_mask
+from torchheq.functional.pieces import is_inference
 
 _CACHED_SAMPLES = 2**18
 
@@ -33,7 +34,16 @@ def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor
         )
     batch = torch.atleast_2d(waveforms).to(torch.promote_types(waveforms.dtype, torch.float32))
     checked = check_lengths(lengths, batch, "samples")
-    return batch if lengths is None else torch.where(frame_mask(checked, batch.shape[1]), batch, 0), checked
+    return batch if lengths is None else _zero_padding(batch, checked), checked
+
+
+def _zero_padding(batch: Tensor, lengths: Tensor) -> Tensor:
+    if not is_inference(batch):
+        return torch.where(frame_mask(lengths, batch.shape[1]), batch, 0)
+    batch = batch.clone()  # A mask would cost several times as much.
+    for row, length in zip(batch, lengths.tolist(), strict=True):
+        row[length:] = 0
+    return batch
 
 
 class Framing(NamedTuple):
@@ -70,7 +80,12 @@ class Framing(NamedTuple):
 
     def spectrum(self, frames: Tensor, window: Tensor) -> Tensor:
         """Window and transform frames."""
-        return torch.fft.rfft(frames * window.to(frames), self.fft_size)
+        if not is_inference(frames):
+            return torch.fft.rfft(frames * window.to(frames), self.fft_size)
+        padded = frames.new_empty(*frames.shape[:-1], self.fft_size)  # Spares the FFT a copy.
+        padded[..., self.length :] = 0
+        torch.mul(frames, window.to(frames), out=padded[..., : self.length])
+        return torch.fft.rfft(padded)
 
 
 def power(spectrum: Tensor) -> Tensor:

@@ -5,6 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchheq.functional.pieces import is_inference
+from torchheq.kernels import layer_operators
+
 Stage = tuple[tuple[int, float], ...]
 
 
@@ -25,7 +28,12 @@ def feedback_stages(order: int) -> tuple[Stage, ...]:
 
 
 def smooth(values: Tensor, lengths: Tensor, order: int, stages: tuple[Stage, ...]) -> Tensor:
-    """Smooth a finite batch, leaving each utterance's first and last ``order`` frames as they are."""
+    """Smooth a finite batch, leaving each utterance's first and last ``order`` frames as they are.
+
+    The padding comes out as 0.
+    """
+    if is_inference(values):
+        return layer_operators.smooth(values, lengths, order)
     time, share = values.shape[1], 1 / (2 * order + 1)
     frames = torch.arange(time, device=values.device)[:, None]
     # At the start, drive the filter with whatever makes its output equal its input.
@@ -34,7 +42,10 @@ def smooth(values: Tensor, lengths: Tensor, order: int, stages: tuple[Stage, ...
     output = torch.where(frames < order, start, share * ahead)
     for stage in stages:
         output = _filter(output, tuple(t for t in stage if abs(t[1]) > 0.01 * torch.finfo(values.dtype).eps))
-    return torch.where((frames < order) | (frames >= lengths[:, None, None] - order), values, output)
+    ends = lengths[:, None, None]
+    return torch.where(
+        frames < ends, torch.where((frames < order) | (frames >= ends - order), values, output), 0
+    )
 
 
 def _filter(values: Tensor, taps: Stage) -> Tensor:

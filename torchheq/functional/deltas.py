@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchheq.functional.pieces import is_inference
+from torchheq.kernels import layer_operators
+
 MAX_ORDER = 3  # HTK goes as far as third differentials.
 
 
@@ -28,6 +31,8 @@ def append_deltas(features: Tensor, lengths: Tensor, order: int = 2, window: int
     batch, time, width = features.shape
     if time == 0:
         return features.repeat(1, 1, order + 1)
+    if is_inference(features) and features.dtype in (torch.float32, torch.float64):
+        return layer_operators.append_deltas(features, lengths, order, window)
     steps = torch.arange(-window, time + window, device=features.device)
     rows = torch.minimum(steps, lengths[:, None] - 1).clamp_min(0)
     rows = (rows + time * torch.arange(batch, device=features.device)[:, None]).flatten()

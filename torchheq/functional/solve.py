@@ -3,6 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchheq.functional.pieces import is_inference
+from torchheq.kernels import layer_operators
+
+_MANY_SYSTEMS = 32  # From here on it pays to solve them side by side, instead of calling LAPACK for each.
+
 
 def normal_equations(basis: Tensor, weights: Tensor, weighted_targets: Tensor) -> tuple[Tensor, Tensor]:
     """Sum w z z' and (w y) z over time, for each feature.
@@ -32,6 +37,12 @@ def solve_ridge(gram: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tenso
     matrix = gram + ridge * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     if torch.compiler.is_exporting():
         return _eliminate(matrix, rhs)
+    if (
+        is_inference(matrix, rhs)
+        and rhs.shape == (*matrix.shape[:-1], 1)
+        and rhs.shape[:-2].numel() >= _MANY_SYSTEMS
+    ):
+        return layer_operators.solve(matrix.flatten(0, -3), rhs[..., 0].flatten(0, -2)).view(rhs.shape)
     if gram.device.type == "cpu":
         return torch.linalg.solve(matrix, rhs)
     return torch.linalg.solve_ex(matrix, rhs).result  # The same, less the check that waits for the device.

@@ -4,7 +4,8 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.arma import feedback_stages, smooth
-from torchheq.functional.masks import finish, sanitize
+from torchheq.functional.masks import finish, is_surely_finite, sanitize
+from torchheq.functional.pieces import is_inference
 from torchheq.layers.base import FeatureLayer
 
 _MAX_ORDER = 20  # Half a second of frames is averaged by then.
@@ -32,5 +33,7 @@ class ARMA(FeatureLayer):
         self._stages = feedback_stages(self.order)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        if is_inference(features) and is_surely_finite(features):
+            return smooth(features, lengths, self.order, self._stages)
         values, _ = sanitize(features, lengths)
         return finish(smooth(values, lengths, self.order, self._stages), features, lengths)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
-from torchheq.functional.masks import finish, sanitize
+from torchheq.functional.masks import finish, is_surely_finite, sanitize
 from torchheq.layers.base import FeatureLayer
 
 
@@ -33,6 +33,8 @@ class Deltas(FeatureLayer):
         self.window = check_integer("window", window)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        if is_surely_finite(features):
+            return append_deltas(features, lengths, self.order, self.window)
         values, _ = sanitize(features, lengths)
         return finish(append_deltas(values, lengths, self.order, self.window), features, lengths)
 
