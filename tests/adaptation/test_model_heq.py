@@ -47,7 +47,7 @@ def slow_factors(rule, means, variances, training, y):
 
 @pytest.mark.parametrize("rule", RULES)
 def test_it_follows_its_equations(utterances, rule, monkeypatch):
-    monkeypatch.setattr("torchheq.adaptation.model_heq._POSTERIORS", 2000)
+    monkeypatch.setattr("torchheq.functional.pieces._VALUES", 2000)
     # The jitter keeps values off the edges of bins, where either side would be right.
     training = torch.cat(utterances[:8])[:, :5].double()
     training += 1e-3 * torch.rand(training.shape, generator=torch.Generator().manual_seed(0))

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchheq._component import Component, check_integer, check_number
 from torchheq.adaptation._model import check_gaussians, check_means
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_readable
+from torchheq.functional.pieces import split_frames
 from torchheq.functional.solve import solve_ridge
 from torchheq.statistics.kmeans import kmeans, nearest
 from torchheq.statistics.moments import floor_variance
@@ -129,9 +130,12 @@ class MLLR(Component):
                 totals = shares.T @ frames
             else:
                 totals = frames.new_zeros(len(means), shares.shape[1], frames.shape[1])
-                totals = totals.index_add(
-                    0, states.clamp(min=0), shares[..., None] * frames[:, None]
-                ).flatten(0, 1)
+                columns = states.clamp(min=0)[:, None], shares, frames
+                for index, own, rows in zip(
+                    *(split_frames(item, totals[0].numel()) for item in columns), strict=True
+                ):
+                    totals.index_add_(0, index[:, 0], own[..., None] * rows[:, None])
+                totals = totals.flatten(0, 1)
             counts, sums = totals[:, :1], totals[:, 1:]
             self._accumulate(flat, counts, counts / spread, (sums - counts * (flat - self.origin)) / spread)
         return self

@@ -1,6 +1,7 @@
 """HEQ of a Gaussian model to each utterance."""
 
 import math
+from functools import partial
 from typing import Literal
 
 import torch
@@ -9,18 +10,19 @@ from torch import Tensor
 from torchheq._component import check_choice, check_integer, check_number
 from torchheq.adaptation._model import check_gaussians
 from torchheq.functional.curves import interpolate
-from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision
+from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_surely_finite
 from torchheq.functional.moments import center
+from torchheq.functional.pieces import map_utterances
+from torchheq.functional.power import sort_frames
 from torchheq.layers.base import Fittable
 from torchheq.statistics.data import TrainingData
-from torchheq.statistics.gmm import posteriors
+from torchheq.statistics.gmm import Scorer
 from torchheq.statistics.moments import floor_variance, mean_and_variance, power_sums, require_values
 from torchheq.statistics.quantiles import cumulative_histogram
 
 _MIN_RATIO = 0.01  # No variance shrinks further, so that a constant or a single frame gives a usable model.
 _EM_STEPS = 2
 _PRIOR_FRAMES = 10  # So many frames vote for the trained variances in each EM step.
-_POSTERIORS = 1 << 22  # Held at a time.
 
 
 class ModelHEQ(Fittable):
@@ -113,18 +115,27 @@ class ModelHEQ(Fittable):
         with full_precision(batch.device.type):
             batch = batch.to(torch.promote_types(batch.dtype, means.dtype))
             flat = means.reshape(-1, self.num_features).to(batch.dtype)
-            finite = frame_mask(checked, batch.shape[1])[..., None] & batch.isfinite()
-            seen = finite.any(1, keepdim=True)
-            moved = _quantiles(batch, finite, interpolate(flat, self.edges, self.levels))
-            moved, spread = torch.where(seen, moved, flat), variances.reshape(flat.shape).to(flat)
-            if self.variance_rule == "likelihood":
-                factors = _likeliest_factors(moved, spread, batch, finite.all(2))
-            elif self.variance_rule == "snr":
+            spread, levels = (
+                variances.reshape(flat.shape).to(flat),
+                interpolate(flat, self.edges, self.levels),
+            )
+            adapt = partial(self._adapt, flat, spread, levels)
+            moved, factors = map_utterances(adapt, batch, checked, len(flat) // 4 + 1)
+            if self.variance_rule == "snr":
+                seen = _finite(batch, checked).any(1, keepdim=True)
                 factors = torch.where(seen, self._snr_factors(batch, checked, snr), 1)
-            else:
-                factors = torch.ones_like(moved[:, :1])
         shape = *features.shape[:-2], *means.shape
         return moved.reshape(shape).to(means.dtype), (factors * spread).reshape(shape).to(variances.dtype)
+
+    def _adapt(
+        self, means: Tensor, variances: Tensor, levels: Tensor, features: Tensor, lengths: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each utterance's means, and the likeliest factors on its variances, or 1 under the other rules."""
+        finite = _finite(features, lengths)
+        moved = torch.where(finite.any(1, keepdim=True), _quantiles(features, finite, levels), means)
+        if self.variance_rule == "likelihood":
+            return moved, _likeliest_factors(moved, variances, features, finite.all(2))
+        return moved, torch.ones_like(moved[:, :1])
 
     def estimate_snr(self, features: Tensor, lengths: Lengths = None) -> Tensor:
         """Each utterance's mean frame energy over that of its first ``noise_frames``, in dB; 0 if it is empty."""
@@ -163,14 +174,18 @@ class ModelHEQ(Fittable):
         self.variance.copy_(floor_variance(*mean_and_variance(*data.frames().total(power_sums))))
 
 
+def _finite(features: Tensor, lengths: Tensor) -> Tensor:
+    valid = frame_mask(lengths, features.shape[1])[..., None]
+    return valid if is_surely_finite(features) else valid & features.isfinite()
+
+
 def _quantiles(features: Tensor, finite: Tensor, levels: Tensor) -> Tensor:
     """Equation 8: read each utterance's sorted values at ``(point, feature)`` levels.
 
     Level m / N falls on the value of rank m + 1. Beyond the last value, the line through the last two goes on.
     """
     count = finite.sum(1, keepdim=True)
-    ordered = torch.where(finite, features, torch.inf).sort(1).values
-    ordered = torch.where(ordered.isfinite(), ordered, 0)
+    ordered = sort_frames(torch.where(finite, features, 0), finite).nan_to_num(posinf=0.0)
     position = levels * count
     lower = torch.minimum(position.detach().long(), count - 2).clamp(min=0)
     upper = torch.minimum(lower + 1, count - 1).clamp(min=0)
@@ -179,17 +194,15 @@ def _quantiles(features: Tensor, finite: Tensor, levels: Tensor) -> Tensor:
 
 def _likeliest_factors(means: Tensor, variances: Tensor, features: Tensor, usable: Tensor) -> Tensor:
     """The ``(batch, 1, feature)`` factors on the variances, by EM from 1, for each utterance's ``means``."""
-    batch, size, _ = means.shape
+    size = means.shape[1]
     origin = means.detach().mean(1, keepdim=True)  # Limits cancellation in float32.
     usable, means = usable[..., None], means - origin
     values = torch.where(usable, features - origin, 0)
     powers = torch.cat([usable.to(values.dtype), values, values.square()], 2)
-    rows = max(1, _POSTERIORS // max(1, batch * size))
+    means, variances = (item.mT.contiguous().mT for item in (means, variances))  # The layout of the totals.
     weights, factors = means.new_full((size,), 1 / size), torch.ones_like(origin)
     for _ in range(_EM_STEPS):
-        totals = means.new_zeros(())
-        for part, moments in zip(values.split(rows, 1), powers.split(rows, 1), strict=True):
-            totals = totals + posteriors(part, weights, means, factors * variances).mT @ moments
+        totals = Scorer(weights, means, factors * variances).total(values, powers)
         counts, (sums, squares) = totals[..., :1], totals[..., 1:].chunk(2, 2)
         errors = ((squares - means * (2 * sums - counts * means)) / variances).sum(1, keepdim=True)
         factors = ((errors + _PRIOR_FRAMES) / (usable.sum(1, keepdim=True) + _PRIOR_FRAMES)).clamp(

@@ -1,20 +1,31 @@
 """The two halves of quantile equalization: an utterance's quantiles, and a power curve through them."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
+
+from torchheq.functional.pieces import is_inference
+
+
+def sort_frames(values: Tensor, present: Tensor) -> Tensor:
+    """Sort each feature of a finite batch. Those not ``present`` go last, as infinities."""
+    rows = (values + torch.where(present, 0.0, torch.inf).to(values.dtype)).mT.contiguous()
+    if is_inference(rows):
+        rows.detach().numpy().sort()  # With SIMD, and with no indices: ten times as fast as torch's.
+        return rows.mT
+    # A stable sort sends the gradient of a tie to the same frame in any batch. ONNX has none, and needs none.
+    return (rows.sort() if torch.compiler.is_exporting() else rows.sort(stable=True)).values.mT
 
 
 def utterance_quantiles(values: Tensor, present: Tensor, count: int) -> Tensor:
     """Return the quantiles at k / ``count``, from the minimum to the maximum, as ``numpy.quantile`` does.
 
-    ``values`` is ``(batch, time, feature)``, and only those that are ``present`` count. The result is
+    ``values`` is ``(batch, time, feature)`` and finite; only those that are ``present`` count. The result is
     ``(batch, count + 1, feature)``, and 0 where there are none.
     """
-    present = present.expand_as(values)
-    rows = torch.where(present, values, torch.inf).mT.contiguous()
-    # A stable sort sends the gradient of a tie to the same frame in any batch. ONNX has none, and needs none.
-    ordered = (rows.sort() if torch.compiler.is_exporting() else rows.sort(stable=True)).values.mT
-    last = present.sum(1, keepdim=True) - 1
+    ordered, last = sort_frames(values, present), present.sum(1, keepdim=True).expand_as(values[:, :1]) - 1
     positions = last.clamp(min=0) * torch.arange(count + 1, device=values.device)[:, None]
     low, high = (
         torch.where(last >= 0, ordered.gather(1, index // count), 0)
@@ -25,7 +36,9 @@ def utterance_quantiles(values: Tensor, present: Tensor, count: int) -> Tensor:
 
 def bend(x: Tensor, exponent: Tensor) -> Tensor:
     """Return x ** exponent - x. The power counts as 0 for x at or below 0, where its slope may be infinite."""
-    return torch.where(x > 1e-12, x.clamp(min=1e-12) ** exponent, 0) - x
+    # exp and log are several times as fast as pow, if they are kept from underflowing.
+    logs = threshold(x.clamp(min=1e-13).log_(), math.log(1e-12), -300.0, inplace=True)
+    return threshold((exponent * logs).clamp_min_(-70).exp_(), 1e-30, 0.0).sub_(x)
 
 
 def fit_power_curve(x: Tensor, targets: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,11 +53,12 @@ def fit_power_curve(x: Tensor, targets: Tensor, exponents: Tensor) -> tuple[Tens
         The share, which has a gradient, and the exponent, each ``(batch, 1, feature)``.
     """
 
-    def solve(exponent: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(x: Tensor, gaps: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
         direction = bend(x, exponent)
-        size = direction.square().sum(-2, keepdim=True).clamp(min=1e-12)
-        share = ((direction * (targets - x)).sum(-2, keepdim=True) / size).clamp(0, 1)
-        return share, (x + share * direction - targets).square().sum(-2, keepdim=True)
+        size = (direction * direction).sum(1, keepdim=True).clamp(min=1e-12)
+        share = ((direction * gaps).sum(1, keepdim=True) / size).clamp(0, 1)
+        return share, torch.addcmul(gaps, share, direction, value=-1).square_().sum(1, keepdim=True)
 
-    best = exponents[solve(exponents[:, None, None, None])[1].argmin(0)]
-    return solve(best)[0], best
+    x, gaps = x.contiguous(), (targets - x).contiguous()
+    best = exponents[solve(x.detach()[..., None], gaps.detach()[..., None], exponents)[1].min(-1).indices]
+    return solve(x, gaps, best)[0], best

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import softplus, threshold
 
 from torchheq.functional.solve import solve_ridge
 
@@ -52,23 +52,25 @@ def distort(
     exponent: float,
 ) -> NoisyMixture:
     """Carry ``(gaussian, feature)`` Gaussians into each environment. ``transform`` is C and its inverse."""
-    noise, noise_variance, channel = (item[:, None] for item in environment)
+    # In memory the Gaussians go last, where torch uses SIMD.
+    noise, noise_variance, channel = (item[..., None] for item in environment)
+    means, variances = means.mT.contiguous(), variances.mT.contiguous()
     gaps = exponent * (noise - channel - means)
     if transform is None:
-        shifts, jacobians = softplus(gaps, threshold=40), gaps.sigmoid()[..., None, None]
+        shifts, jacobians = softplus(gaps, threshold=40), gaps.sigmoid()[:, :, None, None]
     else:
         dct, inverse = transform
-        gaps = gaps @ inverse.T
-        shifts = softplus(gaps, threshold=40) @ dct.T
+        gaps = inverse[None] @ gaps
+        shifts = dct[None] @ softplus(gaps, threshold=40)
         # C diag(s) C+ is linear in s, so one product gives the matrices of all Gaussians and utterances.
-        outer = (dct.T[:, :, None] * inverse[:, None]).flatten(1)
-        jacobians = (gaps.sigmoid() @ outer).unflatten(-1, (1, len(dct), len(dct)))
+        outer = (dct[:, None] * inverse.T).flatten(0, 1)
+        jacobians = (outer[None] @ gaps.sigmoid()).unflatten(1, (1, len(dct), len(dct)))
     shifts = channel + shifts / exponent
     # (I - F)^2 and F^2 differ on the diagonal only.
-    spread = (jacobians.square() * _blocks(variances + noise_variance, jacobians)[..., None, :]).sum(-1)
-    own = jacobians.diagonal(dim1=-2, dim2=-1).flatten(-2)
-    noisy_variances = spread.flatten(-2) + (1 - 2 * own) * variances
-    return NoisyMixture(shifts, means + shifts, noisy_variances.clamp(min=1e-4 * variances), jacobians)
+    spread = (jacobians * jacobians).mul_(_blocks(variances + noise_variance, jacobians)[:, :, None]).sum(3)
+    own = jacobians.diagonal(dim1=2, dim2=3).mT.flatten(1, 2)
+    noisy_variances = (spread.flatten(1, 2) + (1 - 2 * own) * variances).clamp(min=1e-4 * variances)
+    return NoisyMixture(shifts.mT, (means + shifts).mT, noisy_variances.mT, jacobians.movedim(-1, 1))
 
 
 def reestimate(
@@ -83,26 +85,32 @@ def reestimate(
         values: The noisy frames.
         damping: The precision, for each feature, with which both are held where they are.
     """
-    jacobians = mixture.jacobians
-    size = jacobians.shape[-1]
-    identity = torch.eye(size, dtype=values.dtype, device=values.device)
-    counts = shares.sum(1)[..., None]
-    weights = counts / mixture.variances
-    pulls = (shares.mT @ values - counts * mixture.means) / mixture.variances
+    return reestimate_from_sums(environment, mixture, shares.sum(1)[..., None], shares.mT @ values, damping)
 
-    # Each feature of each Gaussian is one row of a weighted least-squares problem: (batch, block, row, 2 size).
-    rows = torch.cat([jacobians, identity - jacobians], -1).transpose(1, 2).flatten(2, 3)
-    weights, pulls = (
-        _blocks(item, jacobians).transpose(1, 2).flatten(2)[..., None] for item in (weights, pulls)
-    )
+
+def reestimate_from_sums(
+    environment: Environment, mixture: NoisyMixture, counts: Tensor, sums: Tensor, damping: Tensor
+) -> Environment:
+    """The same from each Gaussian's count ``(batch, gaussian, 1)`` and its sum of the frames."""
+    jacobians, variances = mixture.jacobians.movedim(1, -1), mixture.variances.mT
+    identity = torch.eye(jacobians.shape[2], dtype=sums.dtype, device=sums.device)
+    weights = (
+        threshold(counts.mT, 1e-12, 0.0) / variances
+    )  # Less would make subnormal products, which are slow.
+    pulls = (sums.mT - counts.mT * mixture.means.mT) / variances
+
+    # Each feature of each Gaussian is one row of a weighted least-squares problem: (batch, block, 2 size, row).
+    slopes = jacobians.transpose(2, 3)
+    rows = torch.cat([slopes, identity[..., None] - slopes], 2).flatten(3)
+    weights, pulls = (_blocks(item, jacobians).flatten(2)[:, :, None] for item in (weights, pulls))
     # In units of the damping, the ridge is 1 and the matrix suits float32.
-    unit = _blocks(damping.rsqrt(), jacobians).repeat(1, 2)[..., None]
-    gram = (rows * weights).mT @ rows * unit * unit.mT
-    to_noise, to_channel = (unit * solve_ridge(gram, unit * (rows.mT @ pulls), 1.0))[..., 0].chunk(2, -1)
+    unit = damping.rsqrt().unflatten(-1, jacobians.shape[1:3]).repeat(1, 2)[..., None]
+    gram, rhs = (rows * weights) @ rows.mT * unit * unit.mT, unit * (pulls @ rows.mT).mT
+    to_noise, to_channel = (unit * solve_ridge(gram, rhs, 1.0))[..., 0].chunk(2, -1)
     return environment._replace(
         noise=environment.noise + to_noise.flatten(1), channel=environment.channel + to_channel.flatten(1)
     )
 
 
 def _blocks(vectors: Tensor, jacobians: Tensor) -> Tensor:
-    return vectors.unflatten(-1, jacobians.shape[-3:-1])
+    return vectors.unflatten(1, jacobians.shape[1:3])

@@ -52,6 +52,7 @@ class QuantileHEQ(FeatureLayer):
         self._register_state("is_signed", torch.tensor(bool(signed)))
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        features = features.mT.contiguous().mT  # Time goes last in memory, where torch uses SIMD.
         values, finite = sanitize(features, lengths)
         signed, training, count = self.is_signed.to(values) > 0, self.quantiles.to(values), self.num_quantiles
         own = utterance_quantiles(values, finite, count)
@@ -66,12 +67,11 @@ class QuantileHEQ(FeatureLayer):
             _in_units(training[1:-1] - new_low, new_span),
             3 ** torch.where(signed, powers, powers.clamp(min=0)),
         )
-        x = _in_units(values - low, span).clamp(max=1)  # Only padding lies beyond.
-        output = new_low + new_span * (x + share * bend(x, exponent))
-        median = (training[count // 2] + training[(count + 1) // 2]) / 2
-        return finish(
-            torch.where(signed & (span.square() <= min_variance()), median, output), features, lengths
-        )
+        x = _in_units(values - low, span).clamp_max_(1)  # Only padding lies beyond.
+        constant = signed & (span.square() <= min_variance())
+        start = torch.where(constant, (training[count // 2] + training[(count + 1) // 2]) / 2, new_low)
+        output = bend(x, exponent).mul_(share).add_(x).mul_(new_span).add_(start)
+        return finish(output, features, lengths).contiguous()
 
     def _fit(self, data: TrainingData) -> None:
         def select(batch: Batch) -> Tensors:
@@ -95,5 +95,4 @@ class QuantileHEQ(FeatureLayer):
 
 def _in_units(values: Tensor, span: Tensor) -> Tensor:
     """Divide by a span, or give 0 where it is too small to have a gradient."""
-    wide = span.square() > min_variance()
-    return torch.where(wide, values, 0) / torch.where(wide, span, 1)
+    return values / torch.where(span.square() > min_variance(), span, torch.inf)

@@ -1,9 +1,12 @@
 """Offsets learned from paired clean and noisy recordings."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchheq.functional.masks import finish
+from torchheq.functional.pieces import map_frames
 from torchheq.layers.compensation import PairedCompensation, fill_from_mixture
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.frames import Tensors
@@ -52,4 +55,5 @@ class SPLICE(PairedCompensation):
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         mixture = (state.to(features) for state in (self.gmm.weights, self.gmm.means, self.gmm.variances))
         values = fill_from_mixture(features, lengths, *mixture)
-        return finish(values + self.gmm(values) @ self.offsets.to(features), features, lengths)
+        expect = partial(self.gmm.scorer(values).expect, values=self.offsets.to(values))
+        return finish(values + map_frames(expect, values, lengths, self.num_gaussians), features, lengths)

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchheq._component import check_choice
 from torchheq.functional.masks import finish
+from torchheq.functional.pieces import map_frames
 from torchheq.layers.compensation import REACH, PairedCompensation, fill_from_mixture
 from torchheq.statistics.data import TrainingData
-from torchheq.statistics.gmm import GMM, log_joint, posteriors
+from torchheq.statistics.gmm import GMM, Scorer
 
 _BLOCK = 8  # Gaussians whose maps are held at a time.
 
@@ -54,20 +55,31 @@ class StereoHEQ(PairedCompensation):
         weights = self.gmm.weights.to(features)
         clean_means, means = self.gmm.means.to(features).chunk(2, 1)
         clean_variances, variances = self.gmm.variances.to(features).chunk(2, 1)
-        slopes, reach = (clean_variances / variances).sqrt(), REACH * clean_variances.sqrt()
+        scales, spreads = variances.rsqrt(), clean_variances.sqrt()
         values = fill_from_mixture(features, lengths, weights, means, variances)
 
-        def steps(frames: Tensor, chosen: Tensor | slice) -> Tensor:
-            return ((frames - means[chosen]) * slopes[chosen]).clamp(-reach[chosen], reach[chosen])
+        hard = self.decision == "hard"
+        scorer = Scorer(
+            torch.full_like(weights, 1 / self.num_gaussians) if hard else weights, means, variances
+        )
 
-        if self.decision == "hard":
-            equal = torch.full_like(weights, 1 / self.num_gaussians)
-            best = log_joint(values.detach(), equal, means, variances).argmax(-1)
-            return finish(clean_means[best] + steps(values, best), features, lengths)
+        def take_best(frames: Tensor) -> Tensor:
+            best = scorer.log_joint(frames.detach()).max(-2).indices
+            return clean_means[best] + spreads[best] * ((frames - means[best]) * scales[best]).clamp(
+                -REACH, REACH
+            )
 
-        shares = posteriors(values, weights, means, variances)
-        output = shares @ clean_means
-        for first in range(0, self.num_gaussians, _BLOCK):
-            block = slice(first, first + _BLOCK)
-            output = output + (shares[..., block, None] * steps(values[..., None, :], block)).sum(-2)
-        return finish(output, features, lengths)
+        def average(frames: Tensor) -> Tensor:
+            """In arrays of ``(..., feature, gaussian, time)``: with time last, the passes use SIMD."""
+            odds, columns = scorer.odds(frames), frames.mT.contiguous()[..., None, :]
+            total = clean_means.T @ odds
+            for first in range(0, self.num_gaussians, _BLOCK):
+                block = slice(first, first + _BLOCK)
+                mean, scale, spread = (item[block].T.contiguous() for item in (means, scales, spreads))
+                scores = (columns - mean[..., None]).mul_(scale[..., None]).clamp_(-REACH, REACH)
+                total = total + (spread[:, None] @ scores.mul_(odds[..., None, block, :]))[..., 0, :]
+            return (total / odds.sum(-2, keepdim=True)).mT
+
+        width = self.num_gaussians if hard else _BLOCK * self.num_features
+        output = map_frames(take_best if hard else average, values, lengths, width)
+        return finish(output.contiguous(), features, lengths)

@@ -4,16 +4,18 @@ from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchheq._component import check_choice, check_integer, check_number
 from torchheq.functional import vts
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
 from torchheq.functional.masks import finish, sanitize
+from torchheq.functional.pieces import map_groups
 from torchheq.layers.compensation import Compensation
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.frames import Tensors
-from torchheq.statistics.gmm import GMM, posteriors
+from torchheq.statistics.gmm import GMM, Scorer
 
 _SILENCE = 25.0  # A frame this far below the loudest, in natural-log units, is digital silence.
 _NOISE_FLOOR = 0.1  # Added to the noise variance, as a share of the clean Gaussians' mean variance.
@@ -117,6 +119,9 @@ class VTS(Compensation):
         return values, levels > peaks - _SILENCE, peaks
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return map_groups(self._compensate, features, lengths, self.num_gaussians // 6 + 1)
+
+    def _compensate(self, features: Tensor, lengths: Tensor) -> Tensor:
         statics, usable, peaks = self._survey(features[..., : self.num_statics], lengths)
         weights, means, variances = (
             s.to(statics) for s in (self.gmm.weights, self.gmm.means, self.gmm.variances)
@@ -130,14 +135,15 @@ class VTS(Compensation):
         typical = weights @ variances
         noise, noise_variance = vts.edge_noise(statics, usable, self.noise_frames, _NOISE_FLOOR * typical)
         environment = vts.Environment(noise, noise_variance, channel.expand_as(noise))
-        for step in range(self.num_iterations + 1):
+        mixture = vts.distort(means, variances, environment, transform, self.exponent)
+        moments = pad(statics, (1, 0), value=1.0) * usable[..., None]  # A leading 1 gives the counts too.
+        for _ in range(self.num_iterations):
+            totals = Scorer(weights, mixture.means, mixture.variances).total(statics, moments)
+            counts, sums = totals[..., :1], totals[..., 1:]
+            environment = vts.reestimate_from_sums(environment, mixture, counts, sums, _DAMPING / typical)
             mixture = vts.distort(means, variances, environment, transform, self.exponent)
-            shares = posteriors(statics, weights, mixture.means, mixture.variances)
-            if step < self.num_iterations:
-                shares = shares * usable[..., None]
-                environment = vts.reestimate(environment, mixture, shares, statics, _DAMPING / typical)
 
-        shifts = shares @ mixture.shifts
+        shifts = Scorer(weights, mixture.means, mixture.variances).expect(statics, mixture.shifts)
         if self.num_features == self.num_statics:
             return finish(statics - shifts, features, lengths)
         shifts = append_deltas(shifts, lengths, self.num_features // self.num_statics - 1, 2)

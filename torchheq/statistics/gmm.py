@@ -1,11 +1,14 @@
 """The one Gaussian mixture model: diagonal covariances, trained by EM."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, threshold
 
 from torchheq._component import Component, check_integer
+from torchheq.functional.pieces import split_frames
 from torchheq.statistics.frames import Frames, Tensors
 from torchheq.statistics.kmeans import spread_points
 from torchheq.statistics.moments import floor_variance, mean_and_variance
@@ -16,23 +19,67 @@ _SCHEDULE = [_SAMPLE_SIZE // 4] * 12 + [_SAMPLE_SIZE] * 8  # Sampled frames in e
 _ROWS = 2048  # Frames whose posteriors are held at a time.
 
 
-def log_joint(frames: Tensor, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-    """Return log weight + log density, ``(..., frame, gaussian)``, by two matrix products.
+class Scorer:
+    """A mixture in the form that scores frames by one matrix product.
 
     ``weights`` is ``(..., gaussian)``; ``means`` and ``variances`` are ``(..., gaussian, feature)``, so each
-    utterance may have a mixture of its own.
+    utterance may have a mixture of its own. Frames are finite, ``(..., time, feature)``.
     """
-    origin = (weights[..., None] * means).sum(-2, keepdim=True).detach()  # Limits cancellation in float32.
-    frames, means, precisions = frames - origin, means - origin, variances.reciprocal()
-    penalty = (means.square() * precisions + (2 * math.pi * variances).log()).sum(-1)
-    constant = weights.clamp(min=1e-30).log() - 0.5 * penalty
-    slopes = torch.cat([means * precisions, -0.5 * precisions], -1)
-    return torch.cat([frames, frames.square()], -1) @ slopes.mT + constant[..., None, :]
+
+    def __init__(self, weights: Tensor, means: Tensor, variances: Tensor) -> None:
+        self.origin = (weights[..., None, :] @ means).detach()  # Limits cancellation in float32.
+        means, precisions = (means - self.origin).mT, variances.mT.reciprocal()
+        slopes = means * precisions
+        penalty = torch.addcmul((2 * math.pi * variances.mT).log(), means, slopes).sum(-2, keepdim=True)
+        constant = weights[..., None, :].clamp(min=1e-30).log() - 0.5 * penalty
+        self.matrix = torch.cat([slopes, -0.5 * precisions, constant], -2).mT.contiguous()
+
+    def log_joint(self, frames: Tensor) -> Tensor:
+        """Return log weight + log density, ``(..., gaussian, time)``: with time last, the passes use SIMD."""
+        columns = frames.mT.contiguous() - self.origin.mT
+        return self.matrix @ torch.cat([columns, columns * columns, torch.ones_like(columns[..., :1, :])], -2)
+
+    def odds(self, frames: Tensor) -> Tensor:
+        """The posteriors times some factor for each frame, ``(..., gaussian, time)``.
+
+        They stop at 2e-22 of the highest. On speech many would otherwise be subnormal, which is ten times as slow.
+        """
+        scores = self.log_joint(frames)
+        scores = scores.sub_(scores.detach().amax(-2, keepdim=True)).clamp_min_(-50)
+        # The gradient of softmax is exactly 0 where one Gaussian takes all. That of a quotient is rounding error.
+        return scores.softmax(-2) if scores.requires_grad else scores.exp_()
+
+    def posteriors(self, frames: Tensor) -> Tensor:
+        """Shape ``(..., time, gaussian)``. Negligible values become 0, so that no product is subnormal."""
+        odds = self.odds(frames)
+        return threshold(odds * odds.sum(-2, keepdim=True).reciprocal(), 1e-20, 0.0, inplace=True).mT
+
+    def expect(self, frames: Tensor, values: Tensor) -> Tensor:
+        """Return ``posteriors(frames) @ values``, without keeping the posteriors."""
+        rows = pad(values, (0, 1), value=1.0).mT  # The last gives the sum of the odds.
+        sums = (rows @ self.odds(part) for part in self._split(frames))
+        parts = [item[..., :-1, :] * item[..., -1:, :].reciprocal() for item in sums]
+        return (torch.cat(parts, -1) if len(parts) > 1 else parts[0]).mT
+
+    def total(self, frames: Tensor, values: Tensor) -> Tensor:
+        """Return ``posteriors(frames).mT @ values``, the sums of an E step, likewise."""
+        pairs = zip(map(self.odds, self._split(frames)), self._split(values), strict=True)
+        return reduce(
+            Tensor.add_, ((rows.mT / odds.sum(-2, keepdim=True)) @ odds.mT for odds, rows in pairs)
+        ).mT
+
+    def _split(self, frames: Tensor) -> tuple[Tensor, ...]:
+        return split_frames(frames, self.matrix.numel() // self.matrix.shape[-1])
+
+
+def log_joint(frames: Tensor, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+    """Return log weight + log density, ``(..., time, gaussian)``. See :class:`Scorer` for the arguments."""
+    return Scorer(weights, means, variances).log_joint(frames).mT
 
 
 def posteriors(frames: Tensor, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-    """Normalize :func:`log_joint`. Negligible values become 0, because subnormal numbers are slow."""
-    return torch.threshold(log_joint(frames, weights, means, variances).softmax(-1), 1e-20, 0.0)
+    """Normalize :func:`log_joint`."""
+    return Scorer(weights, means, variances).posteriors(frames)
 
 
 def weighted_sums(shares: Tensor, frames: Tensor) -> Tensors:
@@ -57,7 +104,11 @@ class GMM(Component):
 
     def forward(self, frames: Tensor) -> Tensor:
         """Return the posterior of each Gaussian, ``(..., time, gaussian)``, for finite frames."""
-        return posteriors(frames, self.weights.to(frames), self.means.to(frames), self.variances.to(frames))
+        return self.scorer(frames).posteriors(frames)
+
+    def scorer(self, like: Tensor) -> Scorer:
+        """The mixture in the dtype and on the device of ``like``."""
+        return Scorer(self.weights.to(like), self.means.to(like), self.variances.to(like))
 
     def _fit(self, frames: Frames, seed: int) -> tuple[Tensor, Tensor]:
         """Run EM on a sample, then one step on all frames. Return their overall mean and variance.
@@ -72,7 +123,8 @@ class GMM(Component):
         model: Tensors = torch.full_like(means[:, 0], 1 / len(means)), means, 0.5 * variance.expand_as(means)
 
         def expect(chunk: Tensor) -> Tensors:
-            parts = [weighted_sums(posteriors(rows, *model), rows) for rows in chunk.double().split(_ROWS)]
+            scorer = Scorer(*model)
+            parts = [weighted_sums(scorer.posteriors(rows), rows) for rows in chunk.double().split(_ROWS)]
             return tuple(torch.stack(part).sum(0) for part in zip(*parts, strict=True))
 
         for size in _SCHEDULE:
