@@ -1,13 +1,17 @@
 """Maximum-likelihood adaptation of HEQ to each utterance."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchheq._component import check_number
 from torchheq.functional.masks import finish, frame_mask
+from torchheq.functional.pieces import is_inference, map_groups, split_frames
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.base import FeatureLayer
-from torchheq.layers.reference import Adaptable
+from torchheq.layers.class_wise import exact_levels
+from torchheq.layers.reference import Adaptable, BasisHEQ
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.gmm import GMM
 
@@ -67,19 +71,58 @@ class MLAdaptedHEQ(FeatureLayer):
         self.base_variance.copy_(self.gmm._fit(outputs, data.seed)[1])
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        base = self.base
+        if isinstance(base, BasisHEQ) and is_inference(features, *self.parameters(), *self.buffers()):
+            levels = exact_levels(base.cdf, features, lengths)
+            if levels is not None:
+                return self._adapt_by_rank(base, levels, lengths)
+        return map_groups(self._adapt, features, lengths, 3 * base.num_features + self.num_gaussians // 8)
+
+    def _adapt(self, features: Tensor, lengths: Tensor) -> Tensor:
         output, basis = self.base._expand(features, lengths)
-        present = frame_mask(lengths, features.shape[1])[..., None] & ~features.isnan()
-
-        # Both sides are multiplied by v, and values are measured from the mean, to suit float32.
-        means, precisions = self.gmm.means.to(output), (self.base_variance / self.gmm.variances).to(output)
-        origin = self.gmm.weights.to(output) @ means
-        expected = self.gmm(output) @ torch.cat([precisions, (means - origin) * precisions], 1)
-        precision, pull = expected.chunk(2, -1)
-        weights = (precision + 2 * self.alpha) * present
-        gram, rhs = normal_equations(basis, weights, (pull - precision * (output - origin)) * present)
-
-        count = lengths.clamp(min=1).to(output.dtype)[:, None]
-        # In frames' worth of weight: much for a short utterance, and a trace for ties and absent classes.
-        ridge = (2 * basis.shape[-1] / count - 1).clamp(min=0) + 1e-7 * count
-        change = solve_ridge(gram, rhs, (ridge * weights.sum(1) / count)[..., None, None])
+        present = (frame_mask(lengths, features.shape[1])[..., None] & ~features.isnan()).to(output.dtype)
+        weights, targets = (item * present for item in self._objective(output)(output))
+        change = _solve(*normal_equations(basis, weights, targets), weights.sum(1), lengths)
         return finish(output + (change.mT @ basis.movedim(1, -1))[:, :, 0].mT, features, lengths)
+
+    def _adapt_by_rank(self, base: BasisHEQ, levels: Tensor, lengths: Tensor) -> Tensor:
+        """The same, from one table of the basis for each utterance."""
+        from torchheq.kernels.rank_basis import RankBasis  # Users of a GPU never need to import Numba.
+
+        basis, objective = RankBasis(base._basis, levels, lengths), self._objective(levels)
+        coefficients = base.coefficients.to(levels).expand(len(levels), -1, -1)
+        output = basis.combine(coefficients, packed=True)
+        weights = torch.empty_like(output)
+        pieces = (split_frames(item, 2 * self.num_gaussians) for item in (weights, output))
+        for into, piece in zip(*pieces, strict=True):
+            objective(piece, into, piece)  # The targets take the place of the output.
+        gram, rhs, total_weight = basis.normal_equations(weights, output)
+        change = _solve(gram, rhs, total_weight, lengths)
+        return basis.combine(coefficients + change[..., 0], packed=False)
+
+    def _objective(self, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
+        """Return the function from the output of ``base`` to what multiplies z z' and z in the equation.
+
+        It writes them into its other two arguments, if they are given.
+        """
+        # Both sides are multiplied by v, and values are measured from the mean, to suit float32.
+        scorer, precisions = self.gmm.scorer(like), (self.base_variance / self.gmm.variances).to(like)
+        moments = torch.cat([precisions, (self.gmm.means.to(like) - scorer.origin) * precisions], 1)
+
+        def objective(
+            output: Tensor, weights: Tensor | None = None, targets: Tensor | None = None
+        ) -> tuple[Tensor, Tensor]:
+            precision, pull = scorer.expect(output, moments).chunk(2, -1)
+            return (
+                torch.add(precision, 2 * self.alpha, out=weights),
+                torch.addcmul(pull, precision, output - scorer.origin, value=-1, out=targets),
+            )
+
+        return objective
+
+
+def _solve(gram: Tensor, rhs: Tensor, total_weight: Tensor, lengths: Tensor) -> Tensor:
+    count = lengths.clamp(min=1).to(gram.dtype)[:, None]
+    # In frames' worth of weight: much for a short utterance, and a trace for ties and absent classes.
+    ridge = (2 * gram.shape[-1] / count - 1).clamp(min=0) + 1e-7 * count
+    return solve_ridge(gram, rhs, (ridge * total_weight / count)[..., None, None])

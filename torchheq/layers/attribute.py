@@ -1,12 +1,12 @@
 """HEQ for each manner of articulation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchheq._component import check_integer, check_number
-from torchheq.functional.curves import combine, sigmoid_basis
+from torchheq.functional.curves import sigmoid_basis
 from torchheq.functional.masks import frame_mask
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.cdf import CDF
@@ -79,21 +79,26 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         return self.gmm(torch.where(equalized.isnan(), mean, equalized))
 
     def _mix(self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Iterator[Tensor]) -> Tensor:
-        return self._combine(equalized, weights, counts, map(self._basis, levels))
-
-    def _combine(self, equalized: Tensor, weights: Tensor, counts: Tensor, bases: Iterable[Tensor]) -> Tensor:
         shares = weights * counts / (counts + self.backoff) if self.backoff else weights
-        output = equalized
-        for index, basis in enumerate(bases):
-            change = combine(basis, self.coefficients[index]) - equalized
-            output = output + shares[..., index, None] * change
-        return output
+        # Time goes last, where torch uses SIMD. The sigmoids' own gains spare the passes that make the basis.
+        heights, slope = self.coefficients.to(equalized), self.global_heq.slope
+        gains, shares = heights.diff()[:, :, None], shares.mT.contiguous()[:, :, None]
+        centres = torch.linspace(0, slope, self.num_sigmoids, dtype=heights.dtype, device=heights.device)
+        output = heights[:, :, 0].T @ shares[:, :, 0] + equalized.mT.contiguous() * (1 - shares.sum(1))
+        for index, item in enumerate(levels):
+            steps = ((slope * item.mT.contiguous())[:, :, None] - centres[:, None]).sigmoid_()
+            output = torch.addcmul(output, shares[:, index], (gains[index] @ steps)[:, :, 0])
+        return output.mT.contiguous()
 
     def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        equalized, weights, counts, levels = self._locate(features, lengths)
-        bases = [self._basis(item) for item in levels]
-        terms = [basis.movedim(1, -1) * weights[:, None, None, :, index] for index, basis in enumerate(bases)]
-        return self._combine(equalized, weights, counts, bases), torch.cat(terms, 2).movedim(-1, 1)
+        equalized, weights, counts, within = self._locate(features, lengths)
+        levels, columns = list(within), weights.mT.contiguous()[:, :, None, None].unbind(1)
+        terms = [
+            self._basis(item).movedim(1, -1) * column for item, column in zip(levels, columns, strict=True)
+        ]
+        # The products of smaller terms would be subnormal, which is slow.
+        basis = torch.threshold_(torch.cat(terms, 2), 1e-15, 0.0)
+        return self._mix(equalized, weights, counts, iter(levels)), basis.movedim(-1, 1)
 
     def _basis(self, levels: Tensor) -> Tensor:
         levels = levels.mT.contiguous()  # With time contiguous, for the normal equations.

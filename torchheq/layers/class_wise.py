@@ -9,13 +9,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq.functional.context import window_sums
-from torchheq.functional.masks import finish, frame_mask
+from torchheq.functional.masks import finish, frame_mask, is_surely_finite, min_mass
+from torchheq.functional.pieces import is_inference, map_groups
 from torchheq.functional.ranks import fill_missing
 from torchheq.functional.windows import Window, window_cdf
 from torchheq.layers.base import FeatureLayer, State
-from torchheq.layers.cdf import CDF
+from torchheq.layers.cdf import CDF, Rank
 from torchheq.layers.reference import ReferenceHEQ
 from torchheq.layers.window import WindowRank
+
+_MAX_FRAMES = 1 << 20  # Up to here, a float32 level is good to an eighth of a rank.
 
 
 class ClassWiseHEQ(FeatureLayer):
@@ -38,6 +41,9 @@ class ClassWiseHEQ(FeatureLayer):
         raise NotImplementedError
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return map_groups(self._equalize, features, lengths, 2 * self.num_features)
+
+    def _equalize(self, features: Tensor, lengths: Tensor) -> Tensor:
         return finish(self._mix(*self._locate(features, lengths)), features, lengths)
 
     def _locate(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor, Iterator[Tensor]]:
@@ -54,8 +60,19 @@ class ClassWiseHEQ(FeatureLayer):
         return torch.where(equalized.isnan(), 0, equalized), weights
 
     def _levels(self, features: Tensor, lengths: Tensor, weights: Tensor) -> Iterator[Tensor]:
-        for column in weights.unbind(-1):
-            yield fill_missing(self.cdf._transform(features, lengths, column.contiguous()))
+        levels = exact_levels(self.cdf, features, lengths) if is_inference(features, weights) else None
+        if levels is None:
+            for column in weights.unbind(-1):
+                yield fill_missing(self.cdf._transform(features, lengths, column.contiguous()))
+            return
+        # One sort serves every class. Tied frames share a slot, and the slots are in the order of the values.
+        slots = (levels.mT.contiguous() * lengths[:, None, None] + 0.25).long()
+        for column in weights.mT.contiguous()[:, :, None].unbind(1):
+            total = column.sum(2, keepdim=True)
+            empty = total <= min_mass()
+            mass = column.new_zeros(slots.shape).scatter_add_(2, slots, column.expand_as(slots))
+            below = mass.cumsum(2).sub_(mass, alpha=0.5)
+            yield torch.addcdiv(0.5 * empty, below, total.masked_fill(empty, torch.inf)).gather(2, slots).mT
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         """The state is the window's past frames, then their class weights."""
@@ -85,6 +102,15 @@ class ClassWiseHEQ(FeatureLayer):
         return output, (*following, history.detach().gather(1, latest.expand(shape)))
 
 
+def exact_levels(cdf: CDF, features: Tensor, lengths: Tensor) -> Tensor | None:
+    """The levels, if each is sure to be k / 2T for a whole k that can be read back from it. Otherwise None."""
+    if type(cdf) is not Rank or not len(features) or features.shape[1] > _MAX_FRAMES:
+        return None
+    levels = cdf._transform(features, lengths)
+    return levels if is_surely_finite(levels) else None
+
+
 def own_levels(members: Tensor, levels: Iterator[Tensor]) -> Tensor:
     """Each frame's level within its own class, for weights of 0 or 1."""
-    return reduce(torch.add, (members[..., index, None] * item for index, item in enumerate(levels)))
+    columns = members.mT.contiguous()[..., None].unbind(-3)  # With time contiguous, as in the levels.
+    return reduce(Tensor.add_, (item * column for item, column in zip(levels, columns, strict=True)))

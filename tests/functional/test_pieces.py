@@ -1,0 +1,91 @@
+"""The CPU path's pieces and kernels give what the whole batch gives in plain torch."""
+
+import pytest
+import torch
+from torch.autograd import forward_ad
+from torch.testing import assert_close
+
+import torchheq
+from tests.contract import cases
+from tests.contract.test_forward import with_gradient
+from torchheq.functional import pieces, portable_path
+from torchheq.functional.solve import solve_ridge
+
+LENGTHS = torch.tensor([9, 70, 0, 1, 36, 8, 69, 2])
+NAMES = [
+    *("MLAdaptedHEQ", "MLAdaptedHEQ-polynomial", "MLAdaptedHEQ-attribute", "AttributeHEQ", "ClassHEQ"),
+    *("StereoHEQ", "StereoHEQ-hard", "SPLICE", "VTS-deltas", "VTS-log_mel"),
+    *("QuantileHEQ", "HLDA-narrow", "ARMA", "Deltas"),
+]
+
+
+@pytest.fixture(autouse=True)
+def _small_pieces(monkeypatch):
+    monkeypatch.setattr(pieces, "_VALUES", 250)
+    monkeypatch.setattr(pieces, "_MIN_FRAMES", 16)
+
+
+def batch(finite):
+    """Two of the features are full of ties."""
+    features = torch.cat([cases.batch(), cases.batch(4)]).double()
+    features[..., :2] = features[..., :2].round()
+    if not finite:
+        features[1, 3, 1], features[4, :2, 2], features[0, 9:] = torch.nan, -torch.inf, torch.nan
+    return features
+
+
+@pytest.mark.parametrize("finite", [True, False])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_layer_in_pieces_matches_the_whole(name, finite):
+    layer, features = cases.fitted(name), batch(finite)
+    with portable_path():
+        expected = with_gradient(layer, features, LENGTHS)
+    assert_close(with_gradient(layer, features, LENGTHS), expected, equal_nan=True)
+    output = layer(features, LENGTHS)
+    assert_close(output, expected[0], equal_nan=True)
+    assert output.is_contiguous() and not layer(features, 0 * LENGTHS).any()
+
+
+@pytest.mark.parametrize("rule", ["likelihood", "snr"])
+def test_model_adaptation_in_pieces_matches_the_whole(rule):
+    adapter = torchheq.ModelHEQ(cases.WIDTH, variance_rule=rule).fit(list(cases.batch(9)))
+    means = cases.batch(9)[1, :12].double().view(4, 3, -1)
+    states, shares = torch.arange(8 * 70).view(8, 70) % 4, torch.full((8, 70, 3), 1 / 3)
+
+    def results():
+        features, variances = batch(finite=False).requires_grad_(), torch.ones_like(means)
+        model = adapter(means, variances, features, LENGTHS)
+        regression = torchheq.MLLR(cases.WIDTH, 2).double()
+        regression.update(means, variances, features, shares, LENGTHS, states=states)
+        return model, torch.autograd.grad((model[0] * model[1]).sum(), features), regression(means)
+
+    with portable_path():
+        expected = results()
+    assert_close(results(), expected)
+
+
+def test_adaptation_by_rank_is_the_same_on_two_threads(monkeypatch):
+    layer, features = cases.fitted("MLAdaptedHEQ"), batch(finite=True)
+    expected = layer(features, LENGTHS)
+    monkeypatch.setattr("torchheq.kernels.rank_basis._VALUES_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert torch.equal(layer(features, LENGTHS), expected)
+
+
+@pytest.mark.parametrize("size", [1, 13])
+def test_many_systems_side_by_side(size):
+    generator = torch.Generator().manual_seed(0)
+    basis, rhs = (
+        torch.randn(5, 9, size, width, dtype=torch.float64, generator=generator) for width in (8, 1)
+    )
+    basis[0], rhs[1, 2] = 0, torch.nan
+    expected = torch.linalg.solve(basis @ basis.mT + 0.1 * torch.eye(size, dtype=torch.float64), rhs)
+    assert_close(solve_ridge(basis @ basis.mT, rhs, 0.1), expected, equal_nan=True)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_a_kernel_does_not_swallow_a_tangent():
+    layer, features, tangent = torchheq.Deltas(), cases.batch(), cases.batch(4)
+    with forward_ad.dual_level():
+        output = layer(forward_ad.make_dual(features, tangent))
+        assert_close(forward_ad.unpack_dual(output).tangent, layer(tangent))
