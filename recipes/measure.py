@@ -1,5 +1,6 @@
 """Clocks, memory gauges and tables for the benchmarks."""
 
+import ctypes
 import multiprocessing
 import platform
 import re
@@ -35,14 +36,31 @@ def seconds(job: Callable[[], object], device: str = "cpu") -> float:
     return time.perf_counter() - start
 
 
-def median_seconds(jobs: Mapping[str, Callable[[], object]], device: str = "cpu") -> dict[str, float]:
-    """Time the jobs in three turns each, so that a busy moment hurts all alike. Each turn warms up first."""
+def median_seconds(
+    jobs: Mapping[str, Callable[[], object]], device: str = "cpu", *, turn: float = 0.4
+) -> dict[str, float]:
+    """Time the jobs in three turns each, so that a busy moment hurts all alike.
+
+    A turn lasts about ``turn`` seconds. Its first call only warms up, unless it is not the job's first and
+    fills the turn.
+    """
     times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(3):
+    for index in range(3):
         for name, job in jobs.items():
-            repeats = max(1, min(30, int(0.4 / seconds(job, device))))
-            times[name] += [seconds(job, device) for _ in range(repeats)]
+            first = seconds(job, device)
+            if index and first > turn:
+                times[name].append(first)
+            else:
+                times[name] += [seconds(job, device) for _ in range(max(1, min(30, int(turn / first))))]
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def return_freed_memory() -> None:
+    """Make glibc give freed memory back, now and for the rest of the process, so that reusing it shows in a peak."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(-3, 1 << 15)  # M_MMAP_THRESHOLD
+        libc.malloc_trim(0)
 
 
 def peak_bytes(job: Callable[[], object], device: str = "cpu") -> tuple[int, int]:

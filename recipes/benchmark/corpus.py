@@ -1,6 +1,6 @@
 """Time ``torchheq apply`` from archive to archive, beside a SciPy script and beside plain copying.
 
-    python -m recipes.benchmark_corpus [--hours 10] [--device cpu] [--folder DIR]
+    python -m recipes.benchmark.corpus [--hours 10] [--device cpu] [--folder DIR]
 
 Ten hours need 2.5 GB of disk. The peak memory is read from Linux's ``/proc``.
 """

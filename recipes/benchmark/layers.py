@@ -1,0 +1,50 @@
+"""Every layer on noisy speech: its time beside that of its NumPy peer, and its memory at two lengths."""
+
+from torch import nn
+
+from recipes.benchmark.cases import CASES
+from recipes.benchmark.inputs import STANDARD
+from recipes.measure import in_new_process, median_seconds, peak_bytes, print_table, return_freed_memory
+
+SHORT, LONG = (8, 1000), (8, 4000)
+
+
+def _speed(title: str, layer: nn.Module, device: str) -> list[str]:
+    jobs = CASES[title].jobs(layer.to(device), STANDARD, device)
+    forward, backward, peer = median_seconds(jobs._asdict(), device, turn=0.1).values()
+    layer.cpu()
+    return [title, *(f"{1e3 * time:.1f}" for time in (forward, backward, peer)), f"{peer / forward:.1f}"]
+
+
+def _memory(layers: dict[str, nn.Module], device: str) -> list[list[str]]:
+    rows = []
+    for title, layer in layers.items():
+        warm, *measured = (
+            CASES[title].jobs(layer.to(device), size, device) for size in ((2, 100), SHORT, LONG)
+        )
+        cells = [title]
+        for name in "forward", "backward":
+            getattr(warm, name)()  # Loads the compiled loops.
+            added = []
+            for jobs in measured:
+                return_freed_memory()
+                added.append(peak_bytes(getattr(jobs, name), device)[1] / 1e6)
+            cells += [*(f"{size:.1f}" for size in added), f"{added[1] / max(added[0], 0.1):.1f}"]
+        rows.append(cells)
+    return rows
+
+
+def speed_and_memory(device: str) -> None:
+    layers = {title: case.fit() for title, case in CASES.items()}
+    print("32 utterances of 500 to 1000 frames, with 39 MFCCs unless a row says otherwise.\n")
+    print_table(
+        ["Layer", "Forward, ms", "With backward, ms", "NumPy forward, ms", "Times as fast as NumPy"],
+        (_speed(title, layer, device) for title, layer in layers.items()),
+    )
+    print(
+        "Peak MB added, for 8 such utterances and for 8 that are four times as long. Linear growth is at most 4.\n"
+    )
+    print_table(
+        ["Layer", "Forward", "Four times as long", "Grew", "With backward", "Four times as long", "Grew"],
+        in_new_process(_memory, layers, device),
+    )

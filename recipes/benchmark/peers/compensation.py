@@ -1,0 +1,90 @@
+"""Peers of the layers that take no ranks: compensation under a mixture, and filters over time."""
+
+import numpy as np
+from numpy import ndarray
+from scipy.signal import lfilter
+
+import torchheq
+from recipes.benchmark.peers.common import Peer, array, mixture, posteriors, sigmoid, splice, with_deltas
+
+
+def splice_offsets(layer: torchheq.SPLICE) -> Peer:
+    weigh, offsets = posteriors(*mixture(layer.gmm)), array(layer.offsets)
+    return lambda x: x + weigh(x) @ offsets
+
+
+def stereo(layer: torchheq.StereoHEQ) -> Peer:
+    weights, means, variances = mixture(layer.gmm)
+    (clean_means, means), (clean_variances, variances) = np.hsplit(means, 2), np.hsplit(variances, 2)
+    weigh = posteriors(weights, means, variances)
+    centres, scales, spreads = (a.T[..., None].copy() for a in (means, variances**-0.5, clean_variances**0.5))
+
+    def run(x: ndarray) -> ndarray:
+        shares = weigh(x)
+        scores = np.ascontiguousarray(x.T)[:, None] - centres  # (feature, gaussian, time)
+        scores *= scales
+        scores.clip(-4, 4, out=scores)
+        scores *= shares.T
+        return shares @ clean_means + (spreads.mT @ scores)[:, 0].T
+
+    return run
+
+
+def vts(layer: torchheq.VTS) -> Peer:
+    """For static cepstra."""
+    weights, means, variances = mixture(layer.gmm)
+    dct, inverse, peak = array(layer._dct), array(layer._inverse_dct), float(layer.peak)
+    size, edge, typical = len(dct), layer.noise_frames, weights @ variances
+    outer, identity = (
+        (dct.T[:, :, None] * inverse[:, None]).reshape(-1, size**2),
+        np.eye(size, dtype=np.float32),
+    )
+    damping = np.diag(np.tile(20 / typical, 2))
+
+    def run(x: ndarray) -> ndarray:
+        log_mels = 2 * x @ inverse.T
+        top = log_mels.max()
+        channel = ((np.log(np.exp(log_mels - top).sum(1).max()) + top) / 2 - peak) * dct.sum(1)
+        edges = np.vstack([x[:edge], x[-edge:]])
+        noise, noise_variance = edges.mean(0), edges.var(0) + 0.1 * typical
+        for step in range(layer.num_iterations + 1):
+            gaps = (noise - channel - means) @ inverse.T
+            shifts = channel + (np.maximum(gaps, 0) + np.log1p(np.exp(-np.abs(gaps)))) @ dct.T
+            to_noise = (sigmoid(gaps) @ outer).reshape(-1, size, size)
+            to_speech = identity - to_noise
+            noisy_means = means + shifts
+            noisy_variances = (to_speech**2 @ variances[..., None])[..., 0] + to_noise**2 @ noise_variance
+            shares = posteriors(weights, noisy_means, noisy_variances)(x)
+            if step < layer.num_iterations:
+                counts = shares.sum(0)[:, None]
+                rows = np.concatenate([to_noise, to_speech], 2).reshape(-1, 2 * size)
+                gram = (rows * (counts / noisy_variances).reshape(-1, 1)).T @ rows
+                pulls = (shares.T @ x - counts * noisy_means) / noisy_variances
+                change = np.linalg.solve(gram + damping, pulls.ravel() @ rows)
+                noise, channel = noise + change[:size], channel + change[size:]
+        return x - shares @ shifts
+
+    return run
+
+
+def hlda(layer: torchheq.HLDA) -> Peer:
+    mean, weight = array(layer.mean), array(layer.weight)
+    return lambda x: (splice(x, layer.context) - mean) @ weight.T
+
+
+def arma(layer: torchheq.ARMA) -> Peer:
+    order, share = layer.order, np.float32(1 / (2 * layer.order + 1))
+    numerator, denominator = np.array([share]), np.array([1] + [-share] * order, np.float32)
+
+    def run(x: ndarray) -> ndarray:
+        stop, output = len(x) - order, x.copy()
+        ahead = sum(x[order + step : stop + step] for step in range(order + 1))
+        state = share * x[order - 1 :: -1].cumsum(0)[::-1]
+        output[order:stop] = lfilter(numerator, denominator, ahead, axis=0, zi=state)[0]
+        return output
+
+    return run
+
+
+def deltas(layer: torchheq.Deltas) -> Peer:
+    return lambda x: with_deltas(x, layer.order)
