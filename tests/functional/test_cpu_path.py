@@ -100,7 +100,8 @@ def test_the_operators_describe_themselves_correctly():
     for operator, arguments in [
         (operators.cdf, (x, lengths, weights, temperature, True, 0.0, 0.0)),
         (operators.cdf_backward, (x + 1, x, lengths, weights, temperature, order, True, 0.0, 0.0)),
-        (operators.look_up, (x, lengths, torch.rand(26, 1), torch.tensor([8, 0]))),
+        (operators.equalize, (x, lengths, True, int(operators.Shape.LINES), torch.rand(37, 5), 0.0)),
+        (operators.normalize, (x, lengths, True, 0.0)),
     ]:
         results = torch.library.opcheck(operator, arguments, test_utils=("test_schema", "test_faketensor"))
         assert set(results.values()) == {"SUCCESS"}
@@ -116,9 +117,9 @@ def test_a_read_only_install_compiles_once(tmp_path):
                 raise PermissionError(arguments[0])
         import torch, torchheq
         sys.addaudithook(refuse)
-        assert torchheq.GaussianHEQ()(torch.tensor([[2.0], [1.0]]))[0] > 0
-        from torchheq.kernels import loops
-        print(len(loops.pack.stats.cache_misses), len(loops.pack.stats.cache_hits), loops.pack.stats.cache_path)
+        assert torchheq.CMN()(torch.tensor([[2.0], [1.0]]))[0] > 0
+        from torchheq.kernels.moments import _normalize
+        print(len(_normalize.stats.cache_misses), len(_normalize.stats.cache_hits), _normalize.stats.cache_path)
     """
     environment = {**os.environ, "TMPDIR": str(tmp_path)}
     command = [sys.executable, "-B", "-c", textwrap.dedent(script)]

@@ -4,7 +4,9 @@ Levels have shape ``(..., feature)``, or ``(..., 1)`` when all features share th
 """
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,13 +14,23 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 from torchheq.functional.masks import is_readable
+from torchheq.kernels.operators import Shape
+
+Curve = Callable[[Tensor], Tensor]
+
+
+class Formula(NamedTuple):
+    """A curve as the CPU path takes it. ``table`` has a row for each feature, and only sigmoids have a slope."""
+
+    shape: Shape
+    table: Tensor | None = None
+    slope: float = 0.0
 
 
 def normal_quantile(levels: Tensor) -> Tensor:
     """The inverse CDF of the standard normal, kept finite at 0 and 1."""
     limit = 1 - torch.finfo(levels.dtype).eps
-    # For the CPU path's tables: erfinv would wake torch's threads.
-    if levels.dtype == torch.float64 and is_readable(levels):
+    if levels.dtype == torch.float64 and is_readable(levels):  # This keeps the digits of the lower tail.
         return torch.special.ndtri(levels.clamp((1 - limit) / 2, (1 + limit) / 2))
     x = (2 * levels - 1).clamp(-limit, limit)
     if not torch.compiler.is_exporting():

@@ -33,7 +33,7 @@ def is_readable(tensor: Tensor) -> bool:
     return (
         not torch.compiler.is_compiling()
         and not torch.jit.is_tracing()
-        and tensor.device.type == "cpu"
+        and tensor.is_cpu
         and type(tensor) in (Tensor, torch.nn.Parameter)
     )
 
@@ -97,18 +97,19 @@ def as_batch(features: Tensor, lengths: Lengths, num_features: int | None = None
             f"The layer was built for {num_features} features, but the input has {features.shape[-1]} (shape "
             f"{tuple(features.shape)}). Features go on the last axis: (batch, time, feature)."
         )
-    batch = features if features.ndim == 3 else features[None]
+    batch = features if features.ndim == 3 else features.unsqueeze(0)
     checked = check_lengths(lengths, batch)
     if batch.shape[1] == 0:
         batch = torch.nn.functional.pad(batch, (0, 0, 0, 1))
-    return (batch if batch.dtype == torch.float64 else batch.float()), checked
+    return (batch if batch.dtype in _DTYPES[2:] else batch.float()), checked
 
 
 def like_input(output: Tensor, features: Tensor) -> Tensor:
     """Undo :func:`as_batch`: give ``output`` the axes and dtype of the caller's ``features``."""
     if features.shape[-2] == 0:
         output = output[:, :0]
-    return (output if features.ndim == 3 else output[0]).to(features.dtype)
+    output = output if features.ndim == 3 else output[0]
+    return output if output.dtype == features.dtype else output.to(features.dtype)
 
 
 def frame_mask(lengths: Tensor, num_frames: int) -> Tensor:

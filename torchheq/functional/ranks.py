@@ -1,15 +1,16 @@
 """Where each frame stands in its utterance, and the choice between the two ways to compute it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.function import once_differentiable
 
 from torchheq.functional import portable
+from torchheq.functional.curves import Curve, Formula
 from torchheq.functional.masks import (
     Lengths,
     as_batch,
@@ -23,11 +24,6 @@ from torchheq.functional.masks import (
     min_variance,
 )
 from torchheq.kernels import operators
-
-Curve = Callable[[Tensor], Tensor]
-
-# torch does this much on one thread. Its others, once woken, spin for a while on the cores that the sort needs.
-_SERIAL_SIZE = 1 << 14
 
 _portable_blocks: list[None] = []  # One entry for each open block: those of two threads need not nest.
 
@@ -72,7 +68,7 @@ def soft_rank_cdf(
     *,
     weights: Tensor | None = None,
 ) -> Tensor:
-    r"""A smooth :func:`rank_cdf` with an exact gradient, in :math:`O(T \log T)` time and :math:`O(T)` memory.
+    r"""A smooth :func:`rank_cdf` with an exact gradient, for the cost of a sort and in :math:`O(T)` memory.
 
     Computes :math:`u_t = \sum_s w_s L((x_t - x_s) / h) / \sum_s w_s`, where :math:`L` is the standard Laplace
     CDF and :math:`h` is ``temperature`` times the unweighted standard deviation of that feature in that
@@ -109,7 +105,21 @@ def portable_path() -> Iterator[None]:
 def uses_kernels(features: Tensor) -> bool:
     """Whether ``features`` takes the CPU fast path. An exported graph must hold standard operators only."""
     exporting = torch.compiler.is_exporting() or torch.jit.is_tracing()
-    return features.device.type == "cpu" and not _portable_blocks and not exporting
+    return features.is_cpu and not _portable_blocks and not exporting
+
+
+def is_inference(features: Tensor, *others: Tensor | None) -> bool:
+    """Whether a CPU operator that has no gradient may stand in for the torch code of an eager call."""
+    if not (is_readable(features) and uses_kernels(features)):
+        return False
+    if not all(tensor is None or is_readable(tensor) for tensor in others):
+        return False
+    recording = torch.is_grad_enabled()
+    return not any(
+        (recording and tensor.requires_grad) or unpack_dual(tensor).tangent is not None
+        for tensor in (features, *others)
+        if tensor is not None
+    )
 
 
 def cdf(
@@ -127,33 +137,25 @@ def cdf(
     return _forward(features, lengths, weights, None if exact else softness, keep_order=False)[0]
 
 
-def apply_curve(curve: Curve, levels: Tensor, lengths: Tensor) -> Tensor:
+def apply_curve(curve: Curve, formula: Formula | None, levels: Tensor, lengths: Tensor) -> Tensor:
     """Evaluate a reference curve at a CDF's output, keeping its NaNs and the zeros of its padding."""
+    if formula is not None and is_inference(levels, formula.table):
+        return operators.equalize(levels, lengths, False, *formula)
     return finish(curve(fill_missing(levels)), levels, lengths)
+
+
+def equalize(
+    curve: Curve, formula: Formula | None, features: Tensor, lengths: Tensor, temperature: float
+) -> Tensor:
+    """Evaluate a reference curve at the exact levels of a checked batch, in one pass where possible."""
+    if formula is not None and is_inference(features, formula.table):
+        return operators.equalize(features, lengths, True, *formula)
+    return apply_curve(curve, None, cdf(features, lengths, None, temperature, exact=True), lengths)
 
 
 def fill_missing(levels: Tensor) -> Tensor:
     """Put missing frames at the median, so that indices stay in range and gradients finite."""
     return levels if is_surely_finite(levels) else torch.where(levels.isnan(), 0.5, levels)
-
-
-def equalize_by_table(curve: Curve, features: Tensor, lengths: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return ``curve`` at the exact ranks of a CPU batch, without gradients.
-
-    An utterance of T frames has only the levels k / 2T, so the curve is evaluated there, in ``dtype``, once
-    for all features and all utterances of that length. It is given shape ``(level, 1)``.
-    """
-    distinct, which = np.unique(lengths.numpy(), return_inverse=True)
-    sizes = 2 * distinct
-    starts = sizes.cumsum() - sizes
-    grid = (np.arange(sizes.sum()) - starts.repeat(sizes)) / sizes.repeat(sizes)
-    pieces = torch.from_numpy(grid)[:, None].split(_SERIAL_SIZE)
-    table = torch.cat([curve(piece.to(dtype)).to(features.dtype) for piece in pieces])
-    output, missing = operators.look_up(features, lengths, table, torch.from_numpy(starts[which]))
-    if missing.any():  # A feature with a NaN has fewer frames than its table assumes.
-        levels = cdf(features[missing].to(dtype), lengths[missing], None, 0.0, exact=True)
-        output[missing] = apply_curve(curve, levels, lengths[missing]).to(output.dtype)
-    return output
 
 
 def check_weights(weights: Tensor | None, features: Tensor, batch: Tensor, lengths: Tensor) -> Tensor | None:

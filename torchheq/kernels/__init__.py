@@ -1,1 +1,1 @@
-"""The CPU fast path: NumPy's SIMD sort between Numba loops, registered as torch operators. Private."""
+"""The CPU fast path: Numba loops over SIMD lanes of adjacent features, registered as torch operators. Private."""

@@ -1,6 +1,8 @@
 """The CPU path as torch operators, so that profilers, fake tensors and ``torch.compile`` understand it."""
 
 from collections.abc import Callable
+from enum import IntEnum
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -10,10 +12,25 @@ from torch import Tensor
 _library = torch.library.Library("torchheq", "DEF")
 
 
+class Shape(IntEnum):
+    """The reference curves that ``equalize`` knows, and what a feature's row of their table holds."""
+
+    NORMAL = 0  # There is no table.
+    SIGMOIDS = 1  # The coefficients of ``sigmoid_basis``.
+    LEGENDRE = 2  # The coefficients of ``polynomial_basis``.
+    LINES = 3  # The entries of ``read_table``.
+    STEPS = 4  # The same, read as steps.
+    KNOTS = 5  # The knots of ``interpolate``, then their values.
+
+
 def _define(module: str, name: str, schema: str, shapes: Callable[..., Any]) -> Any:
-    def implementation(*arguments: Any) -> Any:
+    @cache
+    def function() -> Any:
         # Numba takes a moment to import, and users of a GPU never need it.
-        return getattr(import_module(f"torchheq.kernels.{module}"), name)(*arguments)
+        return getattr(import_module(f"torchheq.kernels.{module}"), name)
+
+    def implementation(*arguments: Any) -> Any:
+        return function()(*arguments)
 
     _library.define(name + schema)
     _library.impl(name, implementation, "CPU")
@@ -21,14 +38,10 @@ def _define(module: str, name: str, schema: str, shapes: Callable[..., Any]) -> 
     return getattr(torch.ops.torchheq, name).default
 
 
-def _look_up_shapes(features: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return features.new_empty(features.shape), features.new_empty(features.shape[0], dtype=torch.bool)
-
-
 def _cdf_shapes(features: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
     batch, time, width = features.shape
     keep_order = arguments[3]
-    order = features.new_empty((batch, width, time if keep_order else 0), dtype=torch.int32)
+    order = features.new_empty((batch, time if keep_order else 0, width), dtype=torch.int32)
     return features.new_empty(features.shape), order
 
 
@@ -39,7 +52,7 @@ def _cdf_backward_shapes(grad: Tensor, *arguments: Any) -> tuple[Tensor, Tensor,
     return grad.new_empty(grad.shape), to_weights, grad.new_empty(width)
 
 
-def _blend_shapes(features: Tensor, *_: Any) -> Tensor:
+def _same_shape(features: Tensor, *_: Any) -> Tensor:
     return features.new_empty(features.shape)
 
 
@@ -54,21 +67,27 @@ def _lsa_shapes(power: Tensor, noise: Tensor, speech: Tensor, *_: Any) -> tuple[
     return power.new_empty(power.shape), noise.new_empty(noise.shape), speech.new_empty(speech.shape)
 
 
-look_up = _define(
+equalize = _define(
     "ranks",
-    "look_up",
-    "(Tensor features, Tensor lengths, Tensor table, Tensor starts) -> (Tensor, Tensor)",
-    _look_up_shapes,
+    "equalize",
+    "(Tensor features, Tensor lengths, bool rank, int shape, Tensor? table, float slope) -> Tensor",
+    _same_shape,
+)
+normalize = _define(
+    "moments",
+    "normalize",
+    "(Tensor features, Tensor lengths, bool variance_too, float min_variance) -> Tensor",
+    _same_shape,
 )
 cdf = _define(
-    "ranks",
+    "soft_ranks",
     "cdf",
     "(Tensor features, Tensor lengths, Tensor? weights, Tensor? temperature, bool keep_order, "
     "float min_variance, float min_mass) -> (Tensor, Tensor)",
     _cdf_shapes,
 )
 cdf_backward = _define(
-    "ranks",
+    "soft_ranks",
     "cdf_backward",
     "(Tensor grad, Tensor features, Tensor lengths, Tensor? weights, Tensor temperature, Tensor order, "
     "bool weights_need_grad, float min_variance, float min_mass) -> (Tensor, Tensor, Tensor)",
@@ -79,7 +98,7 @@ blend = _define(
     "blend",
     "(Tensor features, Tensor levels, Tensor lengths, Tensor curvatures, Tensor shares, "
     "float min_curvature, int num_levels, float min_variance) -> Tensor",
-    _blend_shapes,
+    _same_shape,
 )
 blend_backward = _define(
     "blend",

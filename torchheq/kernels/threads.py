@@ -28,8 +28,18 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
+def available(max_threads: int) -> int:
+    """How many threads :func:`run` would use on enough tasks."""
+    return min(torch.get_num_threads(), max_threads) if max_threads > 1 else 1
+
+
 def run(work: Callable[[Task], None], tasks: Sequence[Task], max_threads: int) -> None:
     """Call ``work`` on every task, on up to ``max_threads`` threads that include the caller's."""
+    count = min(available(max_threads), len(tasks))
+    if count <= 1:
+        for task in tasks:
+            work(task)
+        return
     queue: SimpleQueue[Task] = SimpleQueue()
     for task in tasks:
         queue.put(task)
@@ -42,7 +52,7 @@ def run(work: Callable[[Task], None], tasks: Sequence[Task], max_threads: int) -
                 return
             work(task)
 
-    helpers = [_pool.submit(drain) for _ in range(min(torch.get_num_threads(), max_threads, len(tasks)) - 1)]
+    helpers = [_pool.submit(drain) for _ in range(count - 1)]
     drain()
     for helper in helpers:
         if not helper.cancel():

@@ -24,3 +24,10 @@ cdf_backward = _define(
     f"(Tensor grad, {_SETTINGS}, float temperature, float min_variance) -> Tensor",
     lambda grad, features, *_: features.new_empty(features.shape),
 )
+stream = _define(
+    "windows",
+    "window_stream",
+    "(Tensor features, Tensor lengths, Tensor past, float min_mass, int shape, Tensor? table, float slope) "
+    "-> (Tensor, Tensor)",
+    lambda features, lengths, past, *_: (features.new_empty(features.shape), past.new_empty(past.shape)),
+)

@@ -1,78 +1,30 @@
 """Sliding-window ranks on the CPU. See ``functional.windows`` for the maths.
 
-Each frame is compared with its whole window, which is contiguous and so takes vector instructions. At a
-few hundred frames that beats keeping the window sorted.
+Each frame is compared with its whole window. At a few hundred frames that beats keeping the window sorted.
 """
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchheq.kernels import threads
-from torchheq.kernels.compiler import kernel
-
-_FEATURES = 16  # In one task, so that no two threads write to one cache line.
-_PAIRS_PER_THREAD = 1 << 21
-
-# Sums may be reordered, which lets them be vectorized. NaN and infinities keep their meaning.
-_reordered = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
+from torchheq.kernels import blocks, curves
+from torchheq.kernels.blocks import Span, Work, array
+from torchheq.kernels.compiler import inline, kernel, step
+from torchheq.kernels.lanes import LANES, absolute, get, like, load, put, sqrt, store, where
+from torchheq.kernels.maths import FAR, exp, is_finite
 
 
-@_reordered
-def _masses(values: ndarray, mass: ndarray, own: float) -> tuple[float, float]:
-    """Return twice the mass below ``own`` plus the mass tied with it, and the whole mass."""
-    zero = below = total = mass.dtype.type(0)
-    for s in range(len(values)):
-        weight = mass[s]
-        below += (weight if values[s] < own else zero) + (weight if values[s] <= own else zero)
-        total += weight
-    return below, total
+@step
+def _weigh(values: ndarray, weights: ndarray, length: int, masses: ndarray) -> None:
+    for t in range(length):
+        value = get(values, t)
+        put(masses, t, where(value == value, like(weights[t] if len(weights) else 1, values), 0))
 
 
-@_reordered
-def _spread(values: ndarray, finite: ndarray, own: float) -> tuple[float, float, float]:
-    """Return the count, mean and variance of the finite values."""
-    count = total = squares = 0.0
-    for s in range(len(values)):
-        gap = (values[s] - own) * finite[s]
-        count, total, squares = count + finite[s], total + gap, squares + gap * gap
-    return count, own + total / count, squares / count - (total / count) ** 2
-
-
-@_reordered
-def _pull(
-    values: ndarray, mass: ndarray, own: float, sharpness: float, scale: float, out: ndarray
-) -> tuple[float, float]:
-    """Subtract each neighbour's pull from ``out``. Return the pulls' sum, and their sum weighted by gap."""
-    total = moment = 0.0
-    for s in range(len(values)):
-        gap = own - values[s]
-        z = abs(gap) * sharpness
-        # exp(-z) as a short series raised to the power 1024: unlike the library's, this is vectorized.
-        y = (z if z < 60.0 else 60.0) * (1 / 1024)
-        decay = 1 - y * (1 - y * (1 / 2 - y * (1 / 6 - y * (1 / 24))))
-        for _ in range(10):
-            decay *= decay
-        pull = scale * mass[s] * decay
-        out[s] -= pull
-        total, moment = total + pull, moment + pull * gap
-    return total, moment
-
-
-@kernel
-def _column(x: ndarray, weights: ndarray, feature: int) -> tuple[ndarray, ndarray]:
-    values, mass = np.empty(len(x), x.dtype), np.empty(len(x), x.dtype)
-    for s in range(len(x)):
-        values[s] = x[s, feature]
-        mass[s] = 0 if np.isnan(values[s]) else weights[s]
-    return values, mass
-
-
-@kernel
+@inline
 def _bounds(frame: int, length: int, window: int, center: bool) -> tuple[int, int]:
     if center:
         start = max(0, min(frame - window // 2, length - window))
@@ -80,76 +32,149 @@ def _bounds(frame: int, length: int, window: int, center: bool) -> tuple[int, in
     return max(0, frame - window + 1), frame + 1
 
 
-@kernel
-def _levels(x: ndarray, weights: ndarray, first: int, settings: tuple, out: ndarray) -> None:
+@step
+def _compare(values: ndarray, masses: ndarray, length: int, settings: tuple, levels: ndarray) -> None:
     window, center, skip, min_mass = settings
-    for feature in range(first, min(first + _FEATURES, x.shape[1])):
-        values, mass = _column(x, weights, feature)
-        for t in range(skip, len(x)):
-            start, stop = _bounds(t, len(x), window, center)
-            below, total = _masses(values[start:stop], mass[start:stop], values[t])
-            level = min(below / (total + total), 1) if total > min_mass else 0.5
-            out[t - skip, feature] = np.nan if np.isnan(values[t]) else level
+    for t in range(skip, length):
+        own, (low, high) = get(values, t), _bounds(t, length, window, center)
+        below = reached = total = like(0, values)
+        for s in range(low, high):
+            value, mass = get(values, s), get(masses, s)
+            below = where(value < own, below + mass, below)
+            reached, total = where(value <= own, reached + mass, reached), total + mass
+        level = where(total > min_mass, (below + reached) / (total + total), 0.5)
+        put(levels, t - skip, where(own == own, where(level > 1, 1, level), np.nan))
 
 
 @kernel
-def _slopes(x: ndarray, weights: ndarray, first: int, settings: tuple, grad: ndarray, out: ndarray) -> None:
-    window, center, skip, min_mass, temperature, min_variance = settings
-    for feature in range(first, min(first + _FEATURES, x.shape[1])):
-        raw, mass = _column(x, weights, feature)
-        finite = np.isfinite(raw).astype(np.float64)
-        values, pulling, sums = np.where(finite > 0, raw, 0.0), mass * finite, np.zeros(len(x))
-        for t in range(skip, len(x)):
-            if not finite[t]:
-                continue
-            start, stop = _bounds(t, len(x), window, center)
-            near, counted, into = values[start:stop], finite[start:stop], sums[start:stop]
-            total = _masses(raw[start:stop], mass[start:stop], raw[t])[1]
-            count, mean, variance = _spread(near, counted, values[t])
-            if total > min_mass and variance > min_variance:
-                sharpness = 1 / (temperature * np.sqrt(variance))
-                scale = 0.5 * sharpness * grad[t - skip, feature] / total
-                pull, moment = _pull(near, pulling[start:stop], values[t], sharpness, scale, into)
-                sums[t] += pull
-                stretch = moment / (count * variance)
-                for s in range(len(near)):
-                    into[s] -= stretch * (near[s] - mean) * counted[s]
-        for s in range(len(x)):
-            out[s, feature] = sums[s]
-
-
-def _run(
-    loop: numba.core.dispatcher.Dispatcher,
-    features: Tensor,
-    lengths: Tensor,
-    weights: Tensor | None,
-    settings: tuple,
-    arrays: list[ndarray],
+def _levels(
+    span: Span, work: Work, utterance: ndarray, weights: ndarray, output: ndarray, settings: tuple
 ) -> None:
-    """Call ``loop`` on each utterance's blocks of features, with its own row of each of ``arrays``."""
-    x, sizes = features.detach().contiguous().numpy(), lengths.tolist()
-    mass = np.ones(x.shape[:2], x.dtype) if weights is None else weights.detach().contiguous().numpy()
+    length, start, stop = span
+    values, masses, levels = work[0][0], work[0][1], work[0][2]
+    for first in range(start, stop, LANES):
+        blocks.read(utterance, length, first, values)
+        _weigh(values, weights, length, masses)
+        _compare(values, masses, length, settings, levels)
+        blocks.write(levels, max(length - settings[2], 0), first, output)
 
-    def work(task: tuple[int, int]) -> None:
-        index, first = task
-        loop(x[index, : sizes[index]], mass[index], first, settings, *(array[index] for array in arrays))
 
-    tasks = [(index, first) for index in range(len(x)) for first in range(0, x.shape[2], _FEATURES)]
-    threads.run(work, tasks, arrays[0].size * settings[0] // _PAIRS_PER_THREAD)
+@kernel
+def _stream(
+    span: Span,
+    work: Work,
+    chunk: ndarray,
+    past: ndarray,
+    output: ndarray,
+    following: ndarray,
+    min_mass: float,
+    shape: int,
+    table: ndarray,
+    slope: float,
+) -> None:
+    (length, start, stop), kept = span, len(past)
+    values, masses, levels = work[0][0], work[0][1], work[0][2]
+    for first in range(start, stop, LANES):
+        for t in range(kept + length):
+            value = load(past, t, first) if t < kept else load(chunk, t - kept, first)
+            put(values, t, value)
+            put(masses, t, where(value == value, like(1, values), 0))
+        for t in range(kept):
+            store(following, t, first, get(values, length + t))
+        _compare(values, masses, kept + length, (kept + 1, False, kept, min_mass), levels)
+        curves.evaluate(levels, length, like(1, values), first, shape, table, slope, masses)
+        blocks.write_present(levels, chunk, length, first, output)
+
+
+@kernel
+def _slopes(
+    span: Span,
+    work: Work,
+    utterance: ndarray,
+    weights: ndarray,
+    grad: ndarray,
+    output: ndarray,
+    settings: tuple,
+) -> None:
+    (length, start, stop), (window, center, skip, min_mass, temperature, min_variance) = span, settings
+    values, masses, sums, zero = work[0][0], work[0][1], work[2], like(0, np.float64)
+    for first in range(start, stop, LANES):
+        blocks.read(utterance, length, first, values)
+        _weigh(values, weights, length, masses)
+        for t in range(length):
+            put(sums, t, 0)
+        for t in range(skip, length):
+            own, (low, high) = get(values, t), _bounds(t, length, window, center)
+            count = total = like(0, values)
+            mean = squares = pulled = moment = zero  # The mean and the squares are of the gaps.
+            for s in range(low, high):
+                finite = is_finite(get(values, s))
+                gap = like(where(finite, own - get(values, s), 0), np.float64)
+                count, total = where(finite, count + 1, count), total + get(masses, s)
+                mean, squares = mean + gap, squares + gap * gap
+            mean = mean / count
+            variance = squares / count - mean * mean
+            live = is_finite(own) & (total > min_mass) & (variance > min_variance)
+            sharpness = like(1 / (temperature * sqrt(variance)), values)
+            scale = 0.5 * like(sharpness, np.float64) * load(grad, t - skip, first) / total
+            for s in range(low, high):
+                difference = own - get(values, s)
+                distance = absolute(difference) * sharpness
+                near = live & (distance < FAR)
+                pull = where(near, scale * (get(masses, s) * exp(0 - where(near, distance, 0))), 0)
+                put(sums, s, get(sums, s) - pull)
+                pulled, moment = pulled + pull, moment + pull * where(near, difference, 0)
+            put(sums, t, get(sums, t) + pulled)
+            stretch = moment / (count * variance)
+            for s in range(low, high):
+                change = stretch * (own - get(values, s) - mean)
+                put(sums, s, get(sums, s) + where(live & is_finite(get(values, s)), change, 0))
+        blocks.write(sums, length, first, output)
 
 
 def window_cdf(features: Tensor, lengths: Tensor, weights: Tensor | None, *settings: Any) -> Tensor:
-    """Return the levels of all frames but the first ``skip``. See ``_levels`` for the settings."""
-    (batch, time, width), skip = features.shape, settings[2]
-    output = features.new_zeros(batch, time - skip, width)
-    _run(_levels, features, lengths, weights, settings, [output.numpy()])
-    return output
+    """Return the levels of all frames but the first ``skip``. See ``_compare`` for the settings."""
+    x, (window, _, skip, _) = array(features), settings
+    batch, time, width = x.shape
+    output = blocks.empty((batch, time - skip, width), x.dtype)
+    batched, effort = (x, blocks.frame_weights(weights, x), output), window / 32 * (1 - skip / time)
+    blocks.run(_levels, lengths, batched, settings, planes=3, effort=effort)
+    return torch.from_numpy(output)
+
+
+def window_stream(
+    features: Tensor,
+    lengths: Tensor,
+    past: Tensor,
+    min_mass: float,
+    shape: int,
+    table: Tensor | None,
+    slope: float,
+) -> tuple[Tensor, Tensor]:
+    """Return a curve at the levels of a chunk that follows ``past``, and the next chunk's past."""
+    x, before = array(features), array(past)
+    entries, rows = curves.prepare(shape, table, features)
+    output, following = np.empty_like(x), np.empty_like(before)
+    batched, settings = (x, before, output, following), (min_mass, shape, entries, slope)
+    window = before.shape[1] + 1
+    blocks.run(
+        _stream,
+        lengths,
+        batched,
+        *settings,
+        planes=3,
+        rows=max(rows, window + x.shape[1]),
+        effort=window / 32,
+    )
+    return torch.from_numpy(output), torch.from_numpy(following)
 
 
 def window_cdf_backward(
     grad: Tensor, features: Tensor, lengths: Tensor, weights: Tensor | None, *settings: Any
 ) -> Tensor:
     """Return the gradient of the features. See ``_slopes`` for the settings."""
-    output = torch.zeros_like(features, memory_format=torch.contiguous_format)
-    _run(_slopes, features, lengths, weights, settings, [grad.detach().contiguous().numpy(), output.numpy()])
-    return output
+    x = array(features)
+    output = blocks.empty(x.shape, x.dtype)
+    batched = x, blocks.frame_weights(weights, x), array(grad), output
+    blocks.run(_slopes, lengths, batched, settings, planes=2, effort=settings[0] / 4)
+    return torch.from_numpy(output)

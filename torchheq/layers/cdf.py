@@ -1,15 +1,13 @@
 """The first half of HEQ, as layers: where a frame stands in its utterance."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor, nn
 
 from torchheq._component import check_choice, check_number
 from torchheq.functional import ranks
-from torchheq.functional.masks import Lengths, as_batch, full_precision, is_readable, like_input
-from torchheq.functional.ranks import Curve
-from torchheq.layers.base import FeatureLayer
+from torchheq.functional.curves import Curve, Formula
+from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
+from torchheq.layers.base import FeatureLayer, State
 
 
 class CDF(FeatureLayer):
@@ -26,19 +24,21 @@ class CDF(FeatureLayer):
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
-    def _equalize(
+    def _equalize(self, curve: Curve, formula: Formula | None, features: Tensor, lengths: Tensor) -> Tensor:
+        """Return ``curve``, which ``formula`` describes, at each frame's level."""
+        return ranks.apply_curve(curve, formula, self._transform(features, lengths), lengths)
+
+    def _equalize_stream(
         self,
         curve: Curve,
+        formula: Formula | None,
         features: Tensor,
         lengths: Tensor,
-        state: Iterable[Tensor] = (),
-        precise: bool = False,
-    ) -> Tensor:
-        """Return ``curve`` at each frame's level.
-
-        ``state`` is the curve's tensors. ``precise`` asks for float64 levels where they cost little.
-        """
-        return ranks.apply_curve(curve, self._transform(features, lengths), lengths)
+        state: list[Tensor] | None,
+    ) -> tuple[Tensor, State]:
+        """``_equalize`` for a chunk of a stream."""
+        levels, following = self._stream(features, lengths, state)
+        return ranks.apply_curve(curve, formula, levels, lengths), following
 
 
 class Rank(CDF):
@@ -61,20 +61,8 @@ class Rank(CDF):
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         return ranks.cdf(features, lengths, weights, self.temperature, exact=True)
 
-    def _equalize(
-        self,
-        curve: Curve,
-        features: Tensor,
-        lengths: Tensor,
-        state: Iterable[Tensor] = (),
-        precise: bool = False,
-    ) -> Tensor:
-        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (features, *state))
-        if is_readable(features) and ranks.uses_kernels(features) and not learning:
-            return ranks.equalize_by_table(
-                curve, features, lengths, torch.float64 if precise else features.dtype
-            )
-        return super()._equalize(curve, features, lengths)
+    def _equalize(self, curve: Curve, formula: Formula | None, features: Tensor, lengths: Tensor) -> Tensor:
+        return ranks.equalize(curve, formula, features, lengths, self.temperature)
 
 
 class SoftRank(CDF):

@@ -2,8 +2,10 @@
 
 from torch import Tensor
 
-from torchheq.functional.masks import finish
+from torchheq.functional.masks import finish, min_variance
 from torchheq.functional.moments import center, standardize
+from torchheq.functional.ranks import is_inference
+from torchheq.kernels import operators
 from torchheq.layers.base import FeatureLayer
 
 
@@ -21,6 +23,8 @@ class CMN(FeatureLayer):
         super().__init__()
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        if is_inference(features):
+            return operators.normalize(features, lengths, False, min_variance())
         return finish(center(features, lengths)[0], features, lengths)
 
 
@@ -39,4 +43,6 @@ class CMVN(FeatureLayer):
         super().__init__()
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        if is_inference(features):
+            return operators.normalize(features, lengths, True, min_variance())
         return finish(standardize(features, lengths), features, lengths)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchheq.functional.curves import normal_quantile
+from torchheq.functional.curves import Formula, Shape, normal_quantile
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import ReferenceHEQ
 
@@ -26,5 +26,5 @@ class GaussianHEQ(ReferenceHEQ):
     def _curve(self, levels: Tensor) -> Tensor:
         return normal_quantile(levels)
 
-    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return self.cdf._equalize(self._curve, features, lengths, precise=True)
+    def _formula(self) -> Formula:
+        return Formula(Shape.NORMAL)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchheq._component import check_integer
-from torchheq.functional.curves import polynomial_basis
+from torchheq.functional.curves import Formula, Shape, polynomial_basis
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import BasisHEQ
 
@@ -36,3 +36,6 @@ class PolynomialHEQ(BasisHEQ):
 
     def _basis(self, levels: Tensor) -> Tensor:
         return polynomial_basis(levels, self.degree)
+
+    def _formula(self) -> Formula:
+        return Formula(Shape.LEGENDRE, self.coefficients)

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
-from torchheq.functional.curves import combine, midpoints, normal_quantile
-from torchheq.functional.masks import is_surely_finite
-from torchheq.functional.ranks import apply_curve, fill_missing
+from torchheq.functional.curves import Formula, combine, midpoints, normal_quantile
+from torchheq.functional.ranks import fill_missing
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.cdf import CDF, check_cdf
@@ -27,14 +26,15 @@ class ReferenceHEQ(FeatureLayer):
         """The reference's quantiles at finite levels of shape ``(..., feature)`` or ``(..., 1)``."""
         raise NotImplementedError
 
+    def _formula(self) -> Formula | None:
+        """The same curve for the CPU path, if that has a loop for it."""
+        return None
+
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return self.cdf._equalize(self._curve, features, lengths, [*self.parameters(), *self.buffers()])
+        return self.cdf._equalize(self._curve, self._formula(), features, lengths)
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
-        levels, following = self.cdf._stream(features, lengths, state)
-        if is_surely_finite(levels) and min(lengths.tolist(), default=0) == levels.shape[1]:
-            return self._curve(levels), following  # On a small chunk, masks would cost more than the ranks.
-        return apply_curve(self._curve, levels, lengths), following
+        return self.cdf._equalize_stream(self._curve, self._formula(), features, lengths, state)
 
     def _fit(self, data: TrainingData) -> None:
         self.cdf._fit_on(data)

@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from torchheq._component import check_integer, check_number
-from torchheq.functional.curves import sigmoid_basis
+from torchheq.functional.curves import Formula, Shape, sigmoid_basis
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import BasisHEQ
+
+_MAX_FAST_SLOPE = 170  # The CPU path holds exp(slope / 2) in float32.
 
 
 class SigmoidHEQ(BasisHEQ):
@@ -46,3 +48,8 @@ class SigmoidHEQ(BasisHEQ):
 
     def _basis(self, levels: Tensor) -> Tensor:
         return sigmoid_basis(levels, self.num_sigmoids, self.slope)
+
+    def _formula(self) -> Formula | None:
+        return (
+            Formula(Shape.SIGMOIDS, self.coefficients, self.slope) if self.slope <= _MAX_FAST_SLOPE else None
+        )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
-from torchheq.functional.curves import interpolate, midpoints, normal_quantile, read_table
+from torchheq.functional.curves import Formula, Shape, interpolate, midpoints, normal_quantile, read_table
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import ReferenceHEQ
 from torchheq.statistics.data import TrainingData
@@ -68,6 +68,11 @@ class TableHEQ(ReferenceHEQ):
         if self.table == "histogram":
             return interpolate(levels, self.levels, self.values)
         return read_table(levels, self.values, steps=self.table == "bin_means")
+
+    def _formula(self) -> Formula:
+        if self.table == "histogram":
+            return Formula(Shape.KNOTS, torch.cat([self.levels, self.values], 1))
+        return Formula(Shape.STEPS if self.table == "bin_means" else Shape.LINES, self.values)
 
     def _fit(self, data: TrainingData) -> None:
         super()._fit(data)

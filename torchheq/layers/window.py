@@ -5,9 +5,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq._component import check_choice, check_integer, check_number
-from torchheq.functional.curves import midpoints
-from torchheq.functional.masks import is_readable
+from torchheq.functional.curves import Curve, Formula, midpoints
+from torchheq.functional.masks import is_readable, min_mass
+from torchheq.functional.ranks import is_inference
 from torchheq.functional.windows import Window, window_cdf
+from torchheq.kernels import window_operators
 from torchheq.layers.base import State
 from torchheq.layers.cdf import CDF
 from torchheq.statistics.data import TrainingData
@@ -84,25 +86,41 @@ class WindowRank(CDF):
         self._require_fit()
         return self.quantiles.to(features).expand(features.shape[0], -1, -1)
 
-    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
-        """The state is the last ``window - 1`` frames, with NaN for those that have not happened."""
+    def _past(self, features: Tensor, state: list[Tensor] | None) -> Tensor:
+        """Take this layer's state: the last ``window - 1`` frames, with NaN for those that have not happened."""
         if self.center:
             raise RuntimeError(
                 "A centred WindowRank cannot stream, because it looks ahead. Pass center=False."
             )
-        batch, time, width = features.shape
-        kept = self.window - 1
+        (batch, _, width), kept = features.shape, self.window - 1
         if state is None:
-            past = pad(self._lead_in(features), (0, 0, kept - self.warm_up, 0), value=torch.nan)
-        elif state and state[0].shape == (batch, kept, width):
-            past = state.pop(0).to(features)
-        else:
-            found = tuple(state[0].shape) if state else "nothing"
-            raise ValueError(
-                f"state must hold a tensor of shape {(batch, kept, width)} for this layer and chunk, but holds "
-                f"{found}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
-            )
-        frames = torch.cat([past, features], 1)
+            return pad(self._lead_in(features), (0, 0, kept - self.warm_up, 0), value=torch.nan)
+        if state and state[0].shape == (batch, kept, width):
+            return state.pop(0).to(features)
+        found = tuple(state[0].shape) if state else "nothing"
+        raise ValueError(
+            f"state must hold a tensor of shape {(batch, kept, width)} for this layer and chunk, but holds "
+            f"{found}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
+        )
+
+    def _equalize_stream(
+        self,
+        curve: Curve,
+        formula: Formula | None,
+        features: Tensor,
+        lengths: Tensor,
+        state: list[Tensor] | None,
+    ) -> tuple[Tensor, State]:
+        past = self._past(features, state)
+        if formula is None or not is_inference(features, past, formula.table):
+            return super()._equalize_stream(curve, formula, features, lengths, [past])
+        # A chunk is so small that each call to torch costs as much as its ranks.
+        output, following = window_operators.stream(features, lengths, past, min_mass(), *formula)
+        return output, (following,)
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        (batch, time, width), kept = features.shape, self.window - 1
+        frames = torch.cat([self._past(features, state), features], 1)
         levels = window_cdf(frames, lengths + kept, None, Window(self.window, False, kept), self.temperature)
         if is_readable(lengths) and lengths.tolist() == [time] * batch:
             return levels, (frames.detach()[:, time:].clone(),)

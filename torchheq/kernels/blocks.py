@@ -1,0 +1,166 @@
+"""Cutting a batch into blocks of ``LANES`` features, and the steps that loops over blocks share.
+
+Utterances are ``(time, feature)``. A loop copies a block into planes, ``(row, LANES)`` arrays that stay in the
+cache while it jumps about them. Meanwhile it prefetches its outputs and the next block, whose rows lie too far
+apart for the processor to foresee.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from torchheq.kernels import threads
+from torchheq.kernels.compiler import inline, step
+from torchheq.kernels.lanes import LANES, Lanes, get, like, load, prefetch_places, put, store, where
+from torchheq.kernels.maths import clamp, is_finite
+
+Span = tuple[int, int, int]  # an utterance's length, its first feature to handle, and one past the last
+Work = tuple[
+    ndarray, ndarray, ndarray
+]  # planes in the utterance's dtype, the same as integers, one in float64
+
+_VALUES_PER_THREAD = 1 << 17  # Less work does not pay for a thread while torch's own are still spinning.
+_CACHE_LINE = 64
+_SMALL = 1 << 14  # Values for which alignment saves less than it costs.
+_CACHED_ROWS = 1 << 14
+_KEPT_ROWS = 512  # Each thread keeps planes of this size: making them takes longer than a streamed chunk.
+
+_kept = threading.local()
+
+
+def array(tensor: Tensor) -> ndarray:
+    """The values of a tensor, shared with it if they are contiguous."""
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+
+
+def frame_weights(weights: Tensor | None, features: ndarray) -> ndarray:
+    """Each frame's mass, shape ``(batch, time)``. With no weights the rows are empty."""
+    return np.empty((len(features), 0), features.dtype) if weights is None else array(weights)
+
+
+def empty(shape: tuple[int, ...], dtype: Any) -> ndarray:
+    """An array that starts on a cache line. Unlike torch, NumPy asks for huge pages, which spares page faults."""
+    count = math.prod(shape)
+    if count < _SMALL:
+        return np.empty(shape, dtype)
+    memory = np.empty(count + _CACHE_LINE, dtype)
+    start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
+    return memory[start : start + count].reshape(shape)
+
+
+def _work(planes: int, rows: int, dtype: np.dtype) -> Work:
+    # The same row of two planes must not be a multiple of 4 kB apart, where they would compete in the cache.
+    shape = (rows // 64 * 64 + 64 + 21, LANES)
+    values = empty((planes, *shape), dtype)
+    return values, values.view(f"i{dtype.itemsize}"), empty(shape, np.float64)
+
+
+def run(
+    loop: Callable[..., None],
+    lengths: Tensor,
+    batched: Sequence[ndarray],
+    *shared: Any,
+    planes: int,
+    rows: int = 0,
+    effort: float = 1,
+) -> None:
+    """Call ``loop(span, work, *utterances, *shared)`` to cover a batch, on as many threads as pay.
+
+    Args:
+        loop: A kernel, which writes the padding of its outputs too.
+        lengths: Frames in each utterance.
+        batched: Arrays with a row for each utterance. The first is the features.
+        shared: Further arguments.
+        planes: How many planes it needs.
+        rows: A plane has more rows than this, and than the utterance has frames.
+        effort: The cost of a value, relative to ranking it.
+    """
+    sizes, (_, time, width) = lengths.tolist(), batched[0].shape
+    longest, total = max(sizes, default=0), sum(sizes)
+    if longest > time or min(sizes, default=0) < 0:  # The loops check no bounds.
+        raise ValueError(f"lengths must be between 0 and the {time} frames of features, but is {sizes}.")
+    if longest * LANES >= 1 << 31:
+        raise ValueError(f"An utterance must have fewer than {(1 << 31) // LANES} frames, but has {longest}.")
+    count = threads.available(int(total * width * effort) // _VALUES_PER_THREAD)
+    # Two threads in one utterance fetch the same memory, so it is divided only to keep them all busy.
+    reach = LANES if count > 1 and 4 * count * longest > total else width
+    rows, dtype = max(rows, longest, _KEPT_ROWS), batched[0].dtype
+    spaces, name = _kept if rows == _KEPT_ROWS else threading.local(), dtype.char * planes
+
+    def work(task: tuple[int, int]) -> None:
+        (index, first), own = task, vars(spaces)
+        if name not in own:
+            own[name] = _work(planes, rows, dtype)
+        loop(
+            (sizes[index], first, min(first + reach, width)), own[name], *[x[index] for x in batched], *shared
+        )
+
+    threads.run(
+        work, [(index, first) for index in range(len(sizes)) for first in range(0, width, reach)], count
+    )
+
+
+@step
+def read(utterance: ndarray, length: int, first: int, plane: ndarray) -> None:
+    """Copy a block out of an utterance."""
+    for t in range(length):
+        put(plane, t, load(utterance, t, first))
+
+
+@inline
+def look_ahead(plane: ndarray, places: ndarray, row: int, length: int) -> None:
+    """In a loop that visits ``places`` of a plane too long for the cache, prefetch those of a later row."""
+    if length > _CACHED_ROWS and row + 4 < length:
+        prefetch_places(plane, get(places, row + 4))
+
+
+@step
+def clear_padding(utterance: ndarray, length: int, first: int) -> None:
+    """Zero the frames from ``length`` on. The first block does it for all, in one run of memory."""
+    if first == 0:
+        for t in range(length, utterance.shape[0]):
+            for feature in range(utterance.shape[1]):
+                utterance[t, feature] = 0
+
+
+@step
+def write(plane: ndarray, length: int, first: int, utterance: ndarray) -> None:
+    """Copy a block into an utterance, with 0 in the padding."""
+    for t in range(length):
+        store(utterance, t, first, get(plane, t))
+    clear_padding(utterance, length, first)
+
+
+@step
+def write_present(plane: ndarray, source: ndarray, length: int, first: int, utterance: ndarray) -> None:
+    """:func:`write`, with NaN wherever the utterance ``source`` has one."""
+    for t in range(length):
+        value = load(source, t, first)
+        store(utterance, t, first, where(value == value, get(plane, t), value))
+    clear_padding(utterance, length, first)
+
+
+@step
+def moments(plane: ndarray, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """Return the count, mean and variance of the finite values in float64, and their lowest and highest.
+
+    With none, the count is 1 and the rest are 0.
+    """
+    count = total = squares = like(0, np.float64)
+    low, high = like(np.inf, plane), like(-np.inf, plane)
+    for t in range(length):
+        value = get(plane, t)
+        finite = is_finite(value)
+        count, total = where(finite, count + 1, count), where(finite, total + value, total)
+        low, high = where(finite & (value < low), value, low), where(finite & (value > high), value, high)
+    low, high, count = where(count > 0, low, 0), where(count > 0, high, 0), where(count > 0, count, 1)
+    mean = clamp(total / count, low, high)  # A constant is its own mean, whatever the rounding.
+    for t in range(length):
+        value = get(plane, t)
+        squares = where(is_finite(value), squares + (value - mean) * (value - mean), squares)
+    return count, mean, squares / count, low, high
