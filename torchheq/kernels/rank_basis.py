@@ -49,6 +49,16 @@ def _locate(
 
 
 @kernel
+def _own_table(tables: ndarray, start: int, stop: int) -> ndarray:
+    """An utterance's columns, with a last row of ones."""
+    table = np.empty((len(tables) + 1, stop - start), tables.dtype)
+    for term in range(len(table)):
+        for k in range(table.shape[1]):
+            table[term, k] = tables[term, np.uint64(start + k)] if term < len(tables) else 1
+    return table
+
+
+@kernel
 def _combine(
     run: ndarray,
     places: ndarray,
@@ -58,30 +68,30 @@ def _combine(
     coefficients: ndarray,
     output: ndarray,
     starts: ndarray,
+    steps: tuple[int, int],
 ) -> None:
-    """``output`` is ``(feature, frame)`` in any layout, and has its own ``starts``."""
+    """``output`` is flat, with its own ``starts``, and ``steps`` to the next feature and the next frame."""
     for index in run:
-        table = tables[:, columns[index] : columns[index + 1]].copy()
-        curve, time = np.empty(table.shape[1], table.dtype), frames[index + 1] - frames[index]
+        table = _own_table(tables, columns[index], columns[index + 1])
+        curve, start = np.empty(table.shape[1], table.dtype), frames[index]
         for f in range(len(places)):
-            curve[:] = 0
-            for term in range(len(table)):
+            for k in range(len(curve)):
+                curve[k] = 0
+            for term in range(len(tables)):
                 gain = coefficients[index, f, term]
                 for k in range(len(curve)):
                     curve[k] += gain * table[term, k]
-            source, target = places[f, frames[index] :], output[f, starts[index] :]
-            for t in range(time):
-                target[t] = curve[source[t]]
+            first = starts[index] + f * steps[0]
+            for t in range(frames[index + 1] - start):
+                output[np.uint64(first + t * steps[1])] = curve[places[f, np.uint64(start + t)]]
 
 
 @kernel
-def _dots(
-    first: ndarray, i: int, second: ndarray, j: int, rows: ndarray
-) -> tuple[float, float, float, float]:
-    """The product of two rows, times each of four others. Sharing it among them halves the loads."""
+def _dots(table: ndarray, i: int, j: int, rows: ndarray) -> tuple[float, float, float, float]:
+    """The product of two terms, times each of four rows. Sharing it among them halves the loads."""
     a = b = c = d = rows.dtype.type(0)
     for k in range(rows.shape[1]):
-        product = first[i, k] * second[j, k]
+        product = table[i, k] * table[j, k]
         a += product * rows[0, k]
         b += product * rows[1, k]
         c += product * rows[2, k]
@@ -103,33 +113,28 @@ def _equations(
     totals: ndarray,
 ) -> None:
     for index in run:
-        table, start = tables[:, columns[index] : columns[index + 1]].copy(), frames[index]
-        size, length = table.shape
-        mass, pulls = np.empty((4, length), table.dtype), np.empty((4, length), table.dtype)
-        ones = np.ones((1, length), table.dtype)
+        table, size = _own_table(tables, columns[index], columns[index + 1]), len(tables)
+        mass, pulls = np.empty((4, table.shape[1]), table.dtype), np.empty((4, table.shape[1]), table.dtype)
         for first in range(0, len(places), 4):
             count = min(4, len(places) - first)
-            mass[:] = 0
-            pulls[:] = 0
+            for n in range(4):
+                for k in range(table.shape[1]):
+                    mass[n, k] = pulls[n, k] = 0
             for n in range(count):
-                source, w, y = (
-                    places[first + n, start:],
-                    weights[first + n, start:],
-                    targets[first + n, start:],
-                )
-                for t in range(frames[index + 1] - start):
-                    place = source[t]
-                    mass[n, place] += w[t]
-                    pulls[n, place] += y[t]
+                f = np.uint64(first + n)
+                for t in range(np.uint64(frames[index]), np.uint64(frames[index + 1])):
+                    place = places[f, t]
+                    mass[n, place] += weights[f, t]
+                    pulls[n, place] += targets[f, t]
             for i in range(size):
                 for j in range(i + 1):
-                    sums = _dots(table, i, table, j, mass)
+                    sums = _dots(table, i, j, mass)
                     for n in range(count):
                         gram[index, first + n, i, j] = gram[index, first + n, j, i] = sums[n]
-                sums = _dots(table, i, ones, 0, pulls)
+                sums = _dots(table, i, size, pulls)
                 for n in range(count):
                     rhs[index, first + n, i, 0] = sums[n]
-            sums = _dots(ones, 0, ones, 0, mass)
+            sums = _dots(table, size, size, mass)
             for n in range(count):
                 totals[index, first + n] = sums[n]
 
@@ -156,7 +161,7 @@ class RankBasis:
         self._tables = basis(torch.from_numpy(grid)).T.contiguous().numpy()
         self._state = self._places, self._frames, self._tables, np.append(0, sizes.cumsum())
 
-    def _run(self, loop: Callable[..., None], *arguments: ndarray) -> None:
+    def _run(self, loop: Callable[..., None], *arguments: object) -> None:
         count = max(1, min(torch.get_num_threads(), self._places.size // _VALUES_PER_THREAD))
         runs = [np.arange(first, self._shape[0], count) for first in range(count)]
         threads.run(lambda run: loop(run, *arguments), runs, count)
@@ -165,11 +170,19 @@ class RankBasis:
         """Weigh the terms by ``(batch, feature, term)`` coefficients. If not packed, the padding is 0."""
         gains, (batch, time, width) = coefficients.detach().contiguous().numpy(), self._shape
         if packed:
-            output, starts = np.empty(self._places.shape, gains.dtype).T, self._frames
+            output, starts, steps = (
+                np.empty(self._places.shape, gains.dtype),
+                self._frames,
+                (int(self._frames[-1]), 1),
+            )
         else:
-            output, starts = np.zeros((batch * time, width), gains.dtype), time * np.arange(batch)
-        self._run(_combine, *self._state, gains, output.T, starts)
-        return torch.from_numpy(output if packed else output.reshape(self._shape))
+            output, starts, steps = (
+                np.zeros(self._shape, gains.dtype),
+                time * width * np.arange(batch),
+                (1, width),
+            )
+        self._run(_combine, *self._state, gains, output.reshape(-1), starts, steps)
+        return torch.from_numpy(output.T if packed else output)
 
     def normal_equations(self, weights: Tensor, weighted_targets: Tensor) -> tuple[Tensor, ...]:
         """``functional.solve.normal_equations`` of packed values, and each feature's sum of the weights."""

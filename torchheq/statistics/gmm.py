@@ -36,7 +36,7 @@ class Scorer:
 
     def log_joint(self, frames: Tensor) -> Tensor:
         """Return log weight + log density, ``(..., gaussian, time)``: with time last, the passes use SIMD."""
-        columns = frames.mT.contiguous() - self.origin.mT
+        columns = (frames.mT - self.origin.mT).contiguous()
         return self.matrix @ torch.cat([columns, columns * columns, torch.ones_like(columns[..., :1, :])], -2)
 
     def odds(self, frames: Tensor) -> Tensor:
