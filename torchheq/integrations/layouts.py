@@ -15,6 +15,15 @@ def check_layer(layer: FeatureLayer) -> FeatureLayer:
     return layer
 
 
+def transform_valid(layer: FeatureLayer, frames: Tensor, valid: Tensor) -> Tensor:
+    """Transform the frames where the ``(batch, time)`` mask is true, and leave each in its place."""
+    lengths = valid.sum(1)
+    # Where each frame goes when the padding is moved to the end.
+    places = torch.where(valid, valid.cumsum(1), lengths[:, None] + (~valid).cumsum(1))[..., None] - 1
+    output = layer(torch.zeros_like(frames).scatter(1, places.expand_as(frames), frames), lengths)
+    return output.gather(1, places.expand_as(output))
+
+
 class Masked(nn.Module):
     """Apply a layer to ``(batch, time, feature)`` features whose padding is on the left, the right or both.
 
@@ -53,13 +62,7 @@ class Masked(nn.Module):
             output, valid = self.layer(frames, lengths), frame_mask(lengths, frames.shape[1])
         else:
             valid = mask.to(frames.device) != 0
-            lengths = valid.sum(1)
-            # Where each frame goes when the padding is moved to the end.
-            places = torch.where(valid, valid.cumsum(1), lengths[:, None] + (~valid).cumsum(1))[..., None] - 1
-            output = self.layer(
-                torch.zeros_like(frames).scatter(1, places.expand_as(frames), frames), lengths
-            )
-            output = output.gather(1, places.expand_as(output))
+            output = transform_valid(self.layer, frames, valid)
         if self.keep_padding:
             if output.shape != frames.shape:
                 raise ValueError(

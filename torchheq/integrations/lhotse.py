@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor, nn
 
-from torchheq.integrations.layouts import Masked
+from torchheq.integrations.layouts import check_layer, transform_valid
 from torchheq.layers.base import FeatureLayer
 
 __all__ = ["Normalize"]
@@ -28,7 +28,7 @@ class Normalize(nn.Module):
 
     def __init__(self, layer: FeatureLayer, *, padding_value: float = math.log(1e-10)) -> None:
         super().__init__()
-        self.masked = Masked(layer)
+        self.layer = check_layer(layer)
         self.padding_value = float(padding_value)
         if any(parameter.requires_grad for parameter in layer.parameters()):
             raise ValueError(
@@ -38,7 +38,11 @@ class Normalize(nn.Module):
 
     def forward(self, features: Tensor, supervision_segments: Tensor | None = None) -> Tensor:
         """Transform ``(batch, time, feature)`` features. Supervisions are not lengths, and are ignored."""
+        if features.ndim != 3:
+            raise ValueError(
+                f"features must have shape (batch, time, feature), but has shape {tuple(features.shape)}."
+            )
         # Where lhotse mixes k paddings, their energies add: the value rises by log k, in every feature alike.
         low, high = features.aminmax(dim=-1)
         padding = (high - low < 0.01) & (low > self.padding_value - 0.01) & (high < self.padding_value + 3)
-        return self.masked(features, mask=~padding)
+        return transform_valid(self.layer, features, ~padding)
