@@ -3,3 +3,7 @@
 from torchheq.audio._synthetic import synthetic_speech
 
 __all__ = ["synthetic_speech"]
+
+
+def __dir__() -> list[str]:
+    return __all__

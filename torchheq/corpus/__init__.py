@@ -24,3 +24,6 @@ else:
         if name not in _MODULES:
             raise AttributeError(f"module 'torchheq.corpus' has no attribute {name!r}")
         return getattr(import_module(f"torchheq.corpus.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -3,3 +3,7 @@
 from torchheq.functional.ranks import portable_path, rank_cdf, soft_rank_cdf
 
 __all__ = ["portable_path", "rank_cdf", "soft_rank_cdf"]
+
+
+def __dir__() -> list[str]:
+    return __all__

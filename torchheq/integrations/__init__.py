@@ -3,3 +3,7 @@
 from torchheq.integrations.layouts import ChannelsFirst, Masked
 
 __all__ = ["ChannelsFirst", "Masked"]
+
+
+def __dir__() -> list[str]:
+    return __all__
