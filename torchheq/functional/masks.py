@@ -108,7 +108,7 @@ def like_input(output: Tensor, features: Tensor) -> Tensor:
     """Undo :func:`as_batch`: give ``output`` the axes and dtype of the caller's ``features``."""
     if features.shape[-2] == 0:
         output = output[:, :0]
-    output = output if features.ndim == 3 else output[0]
+    output = output if features.ndim == 3 else output.squeeze(0)
     return output if output.dtype == features.dtype else output.to(features.dtype)
 
 

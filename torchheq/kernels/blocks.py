@@ -27,7 +27,7 @@ Work = tuple[
 _VALUES_PER_THREAD = 1 << 17  # Less work does not pay for a thread while torch's own are still spinning.
 _CACHE_LINE = 64
 _SMALL = 1 << 14  # Values for which alignment saves less than it costs.
-_CACHED_ROWS = 1 << 14
+_CACHED_ROWS = 1 << 14  # Longer planes leave the second level of the cache.
 _KEPT_ROWS = 512  # Each thread keeps planes of this size: making them takes longer than a streamed chunk.
 
 _kept = threading.local()
@@ -87,6 +87,8 @@ def run(
     if longest * LANES >= 1 << 31:
         raise ValueError(f"An utterance must have fewer than {(1 << 31) // LANES} frames, but has {longest}.")
     count = threads.available(int(total * width * effort) // _VALUES_PER_THREAD)
+    if longest > _CACHED_ROWS:  # A thread's planes are several times its block, so memory limits the threads.
+        count = min(count, math.ceil(total * width / (2 * longest * LANES)))
     # Two threads in one utterance fetch the same memory, so it is divided only to keep them all busy.
     reach = LANES if count > 1 and 4 * count * longest > total else width
     rows, dtype = max(rows, longest, _KEPT_ROWS), batched[0].dtype

@@ -81,14 +81,14 @@ normalize = _define(
 )
 cdf = _define(
     "soft_ranks",
-    "cdf",
+    "rank_cdf",
     "(Tensor features, Tensor lengths, Tensor? weights, Tensor? temperature, bool keep_order, "
     "float min_variance, float min_mass) -> (Tensor, Tensor)",
     _cdf_shapes,
 )
 cdf_backward = _define(
     "soft_ranks",
-    "cdf_backward",
+    "rank_cdf_backward",
     "(Tensor grad, Tensor features, Tensor lengths, Tensor? weights, Tensor temperature, Tensor order, "
     "bool weights_need_grad, float min_variance, float min_mass) -> (Tensor, Tensor, Tensor)",
     _cdf_backward_shapes,

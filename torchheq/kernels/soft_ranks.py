@@ -196,7 +196,7 @@ def _gradients(
         blocks.write(frames, length, first, to_features)
 
 
-def cdf(
+def rank_cdf(
     features: Tensor,
     lengths: Tensor,
     weights: Tensor | None,
@@ -215,7 +215,7 @@ def cdf(
     return torch.from_numpy(output), torch.from_numpy(order)
 
 
-def cdf_backward(
+def rank_cdf_backward(
     grad: Tensor,
     features: Tensor,
     lengths: Tensor,
