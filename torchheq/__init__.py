@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from torchheq.audio.log_mel import LogMel as LogMel
     from torchheq.audio.mfcc import MFCC as MFCC
     from torchheq.audio.mmse_lsa import MMSELSA as MMSELSA
+    from torchheq.audio.robust.front_end import RobustFrontEnd as RobustFrontEnd
     from torchheq.layers.adapted import MLAdaptedHEQ as MLAdaptedHEQ
     from torchheq.layers.arma import ARMA as ARMA
     from torchheq.layers.attribute import AttributeHEQ as AttributeHEQ

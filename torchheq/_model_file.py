@@ -172,7 +172,7 @@ def _restore(text: str, state: dict[str, Tensor]) -> Component:
 
     description = json.loads(text, parse_int=note_size)
     second, largest = sorted(sizes)[-2:]
-    # The meta device takes a second to wake, so ordinary layers and extractors, which store nothing, skip it.
+    # The meta device takes a second to wake, so ordinary layers skip it. No argument sizes an audio module's state.
     large = largest**2 * second > 2**27 and description["class"] not in _AUDIO
     for device in ["meta", "cpu"] if large else ["cpu"]:
         with torch.device(device):

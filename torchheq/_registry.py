@@ -1,7 +1,7 @@
 """The one list of public classes. It imports no torch, so that ``torchheq --help`` is quick.
 
 An entry gives a class its name in ``torchheq``, lets model files hold it and, for a feature layer, puts it
-on the command line and in the contract suite.
+in the contract suite. One with a ``method`` is on the command line.
 """
 
 from importlib import import_module
@@ -48,6 +48,9 @@ REGISTRY = {
     "MFCC": Entry("audio.mfcc", "audio"),
     "LogMel": Entry("audio.log_mel", "audio"),
     "MMSELSA": Entry("audio.mmse_lsa", "audio"),
+    "RobustFrontEnd": Entry(
+        "audio.robust.front_end", "audio", "robust", "the best chain, from clean audio alone"
+    ),
 }
 
 

@@ -78,6 +78,7 @@ METHODS = {
     "causal-3s": Method(layer=_histogram(cdf=heq.WindowRank(300, center=False))),
     "causal-3s-warm": Method(layer=_histogram(cdf=heq.WindowRank(300, False, warm_up=59, num_features=ALL))),
     # Beyond the papers
+    "robust": Method(extractor=heq.RobustFrontEnd(SAMPLE_RATE)),
     "subband": Method(layer=heq.SubbandHEQ(ALL)),
     "cmvn-arma": Method(layer=heq.Sequential(heq.CMVN(), heq.ARMA())),
     "gaussian-arma": Method(layer=heq.Sequential(heq.GaussianHEQ(), heq.ARMA())),
@@ -87,7 +88,7 @@ METHODS = {
 for _prefix, _change, _names in [
     ("enhanced", {"enhancer": heq.MMSELSA(SAMPLE_RATE)}, "none cmvn gaussian histogram class"),
     ("energy", {"extractor": heq.MFCC(SAMPLE_RATE, energy=True, lifter=22)}, "none cmvn histogram"),
-    ("multi-condition", {"training": "multi-condition"}, "none cmvn gaussian class"),
+    ("multi-condition", {"training": "multi-condition"}, "none cmvn gaussian class robust"),
     (
         "multi-style",
         {"training": "multi-style"},

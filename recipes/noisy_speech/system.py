@@ -14,6 +14,7 @@ from torch import nn
 
 import torchheq
 from recipes.noisy_speech.acoustic import AcousticModel
+from recipes.noisy_speech.fitting import fit_once
 from recipes.noisy_speech.recognizer import Weights
 from recipes.noisy_speech.scores import Scores
 from recipes.noisy_speech.stages import Arrays
@@ -28,7 +29,8 @@ class Method:
 
     Args:
         enhancer: Cleans up test waveforms.
-        extractor: Makes 13 static features, their deltas and accelerations. By default, ETSI's with c0.
+        extractor: Makes 13 static features, their deltas and accelerations. By default, ETSI's with c0. If it
+            needs fitting, it gets the clean training waveforms.
         compensation: Layers that estimate the clean static features of test speech.
         layer: Normalizes training and test features. If it is or holds an ``MLAdaptedHEQ``, the recognizer
             is trained on the output of its ``base``.
@@ -54,7 +56,8 @@ class System:
     def __init__(self, task: Task, method: Method) -> None:
         self.task, self.method = task, copy.deepcopy(method)
         noisy = method.training == "multi-condition"
-        features = task.features("multi-condition" if noisy else "train", method.extractor)
+        extractor = fit_once(self.method.extractor, task.corpus.train, task.folder, task.seed)
+        features = task.features("multi-condition" if noisy else "train", extractor)
         if method.compensation:
             self._fit_compensation(self.method.compensation)
         if method.training == "multi-style":

@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 import torchheq
 from recipes.noisy_speech.acoustic import AcousticModel
 from recipes.noisy_speech.data import Corpus, checksum, load_corpus
+from recipes.noisy_speech.fitting import identify
 from recipes.noisy_speech.noise import (
     AVERAGED_SNRS,
     NOISE_SETS,
@@ -140,7 +141,7 @@ class Task:
                 features += items
             return pack(features)
 
-        return unpack(self.stage("features", [split, repr(front_end)], make))
+        return unpack(self.stage("features", [split, *map(identify, front_end)], make))
 
     @cached_property
     def alignment(self) -> list[np.ndarray]:

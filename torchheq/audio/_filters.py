@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 from torchheq.kernels import layer_operators
 
 _OFFSET_POLE = 0.999

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchheq._component import check_integer, check_number
 from torchheq.functional.masks import Lengths, check_lengths, frame_mask
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 
 _CACHED_SAMPLES = 2**18
 

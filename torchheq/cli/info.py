@@ -48,13 +48,16 @@ def _describe_model(path: str) -> dict[str, str]:
     from torchheq._model_file import read_model
 
     model = read_model(path)
+    rate = getattr(model.layer, "sample_rate", None)
     return {
         "Model": path,
         "Format": f"version {model.version}",
         "Features": str(getattr(model.layer, "num_features", None) or "any number"),
         "Fitted": "yes" if getattr(model.layer, "is_fitted", True) else "no",
         "Enhancer": str(model.enhancer or ""),
-        "Front end": str(model.extractor or "none: it takes features"),
+        "Front end": str(
+            model.extractor or (f"its own, at {rate} Hz" if rate else "none: it takes features")
+        ),
         "Layer": str(model.layer),
     }
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import click
@@ -120,6 +121,10 @@ def _value(call: Call, parameter: inspect.Parameter, size: int, cdf: Callable[[]
     if wanted in _TYPES and not (type(value) is wanted or (wanted is float and type(value) is int)):
         raise click.UsageError(f"{parameter.name} must be {_TYPES[wanted]}, but it is {call.name!r}")
     if wanted is not str and _find(call.name, METHODS | CDFS):
+        if _takes_audio(call):
+            raise click.UsageError(
+                f"{call.name} takes audio, so it cannot be another method's {parameter.name}"
+            )
         return _build(call, size, cdf)
     if call.arguments or call.options:
         raise click.UsageError(_unknown("there is no method", call.name, METHODS | CDFS))
@@ -152,10 +157,19 @@ def _build(call: Call, size: int, cdf: Callable[[], Any] | None = None) -> Any:
         raise click.UsageError(f"{call.name}: {error}") from None
 
 
+def _takes_audio(call: Call) -> bool:
+    return REGISTRY[str(_find(call.name, METHODS | CDFS))].kind == "audio"
+
+
 def layer_maker(calls: list[Call], window: int | None, causal: bool) -> Callable[[int], Any]:
-    """A function that builds the chain for a number of features."""
+    """A function that builds the chain for a number of features, or ``robust`` for a sample rate."""
     if causal and window is None:
         raise click.UsageError("--causal needs --window")
+    if any(map(_takes_audio, calls)):
+        if len(calls) > 1 or window:
+            raise click.UsageError("robust is a whole chain already, so it takes no other method or --window")
+        checked = _build(calls[0], 8000)
+        return partial(type(checked), **{name: getattr(checked, name) for name in _parameters(type(checked))})
 
     def make(size: int) -> Any:
         layers, windows = [], []

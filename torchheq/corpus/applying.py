@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchheq.corpus.batching import Equalizer
+from torchheq.corpus.batching import Equalizer, Layer
 from torchheq.corpus.guards import OVERWRITE, Guard, check_folder_is_writable
 from torchheq.corpus.journal import Journal
 from torchheq.corpus.outputs import Output, Pieces, Record, features_folder, plan_output
@@ -19,13 +19,12 @@ from torchheq.corpus.processes import Team, join_team
 from torchheq.corpus.source import Options, Unit, without_values
 from torchheq.corpus.streams import file_state, open_output
 from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Summary, Utterance, explain, quote
-from torchheq.layers.base import FeatureLayer
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def apply(
-    layer: FeatureLayer | FilePath | Callable[[int], FeatureLayer],
+    layer: Layer | FilePath,
     source: FilePath,
     output: FilePath,
     *,
@@ -40,7 +39,8 @@ def apply(
     ``torch.distributed`` initialized, every process must make the call, and they share the work.
 
     Args:
-        layer: A fitted layer, a model file, or a function that makes a layer for a number of features.
+        layer: A fitted layer or :class:`RobustFrontEnd`, a model file, or a function that makes a layer for a
+            number of features.
         source: Any input that :func:`read` takes.
         output: A folder, a Kaldi specifier, a ``.npz`` file or a lhotse manifest.
         format: What a folder gets: ``"npy"`` (the default), ``"htk"`` or ``"kaldi"``.
@@ -71,7 +71,10 @@ def apply(
     plan = plan_output(name, equalizer.source.corpus, format, encoding, shard)
     description = {
         "model": _digest(equalizer.layer),
-        "front end": repr((equalizer.source.extractor, equalizer.source.enhancer, settings.channel)),
+        "front end": [
+            *map(_digest, (equalizer.source.extractor, equalizer.source.enhancer)),
+            settings.channel,
+        ],
         "format": [plan.suffix, encoding, plan.is_text],
         "pooling": equalizer.source.is_pooled,
         "number of shards": shard and shard[1],
@@ -87,9 +90,9 @@ def apply(
         raise
 
 
-def _digest(layer: torch.nn.Module) -> str:
-    digest = hashlib.sha256(repr(layer).encode())
-    for tensor in layer.state_dict().values():
+def _digest(module: torch.nn.Module | None) -> str:
+    digest = hashlib.sha256(repr(module).encode())
+    for tensor in () if module is None else module.state_dict().values():
         digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()
 

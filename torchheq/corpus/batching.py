@@ -1,6 +1,6 @@
 """Running a layer over utterances of many lengths: batches under a frame budget, and pooled speakers."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from copy import deepcopy
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from torchheq._model_file import read_model
+from torchheq.audio.robust.front_end import RobustFrontEnd
 from torchheq.corpus.processes import is_out_of_memory, restoring_threads, use_one_thread
 from torchheq.corpus.source import Chunk, Options, Source, build
 from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Utterance
@@ -21,6 +22,7 @@ from torchheq.layers.sequential import Sequential
 # These work along time and not on a distribution, so joining a speaker's utterances would only blur their ends.
 _NEVER_POOLED = ("ARMA", "Deltas", "VTS")
 
+Layer = FeatureLayer | RobustFrontEnd | Callable[[int], FeatureLayer | RobustFrontEnd]  # or what makes one
 Result = np.ndarray | str  # an utterance's values, or why it has none
 
 
@@ -34,7 +36,22 @@ def cut_batches(lengths: list[int], budget: int) -> Iterator[list[int]]:
         start += count
 
 
-def check_layer(layer: Any, name: str = "layer") -> FeatureLayer:
+def open_input(
+    layer: Any, name: FilePath, options: Options, exclude: str | None = None, *, allow_audio: bool = True
+) -> tuple[FeatureLayer, Source]:
+    """Open the input, and make the layer that is to run on its features."""
+    if _is_robust(layer):
+        source = Source(name, options, exclude=exclude, robust=layer)
+        return source.robust._chain, source
+    source = Source(name, options, getattr(layer, "num_features", None), exclude, allow_audio=allow_audio)
+    return _check_layer(build(layer, source.num_features)), source
+
+
+def _is_robust(layer: Any) -> bool:
+    return isinstance(layer, RobustFrontEnd) or getattr(layer, "func", layer) is RobustFrontEnd
+
+
+def _check_layer(layer: Any, name: str = "layer") -> FeatureLayer:
     """Refuse the other things that a model file or a caller may hand over."""
     if not isinstance(layer, FeatureLayer):
         raise ValueError(f"{name} is a {type(layer).__name__}, which does not transform features")
@@ -60,21 +77,24 @@ class Equalizer:
         self.files = [] if callable(layer) else [layer]
         if self.files:
             model = read_model(layer)
-            layer = check_layer(model.layer, str(layer))
-            if model.extractor and (options.extractor or options.sample_rate):
+            is_robust = _is_robust(model.layer)
+            layer = model.layer if is_robust else _check_layer(model.layer, str(layer))
+            if (model.extractor or is_robust) and (options.extractor or options.sample_rate):
                 raise ValueError(f"{self.files[0]} has its own front end, so another cannot be chosen")
             options = replace(
                 options,
                 extractor=model.extractor or options.extractor,
                 enhancer=options.enhancer or model.enhancer,
-                prefer=options.prefer or ("audio" if model.extractor or options.extractor else "features"),
+                prefer=options.prefer
+                or ("audio" if model.extractor or options.extractor or is_robust else "features"),
             )
         needed = getattr(layer, "num_features", None)
         lacks_front_end = options.extractor is None and bool(needed or self.files)
-        self.source = source = Source(name, options, needed, exclude, allow_audio=not lacks_front_end)
-        self.layer = deepcopy(check_layer(build(layer, source.num_features))).to(source.device).eval()
+        layer = deepcopy(layer) if _is_robust(layer) else layer  # It is about to move to the device.
+        layer, source = open_input(layer, name, options, exclude, allow_audio=not lacks_front_end)
+        self.layer, self.source = deepcopy(layer).to(source.device).eval(), source
         if not self.layer.is_fitted:
-            unfitted = next(step for step in flatten(self.layer) if not step.is_fitted)
+            unfitted = source.robust or next(step for step in flatten(self.layer) if not step.is_fitted)
             raise ValueError(
                 f"{type(unfitted).__name__} must be fitted first. "
                 "Run `torchheq fit --method ... INPUT MODEL`, and pass that file with --model."

@@ -12,12 +12,12 @@ from typing import IO, Any
 import numpy as np
 
 from torchheq._model_file import save
-from torchheq.corpus.batching import check_layer, flatten, join
+from torchheq.corpus.batching import Layer, flatten, join, open_input
 from torchheq.corpus.guards import Guard, check_folder_is_writable
 from torchheq.corpus.kaldi_tables import look_up
 from torchheq.corpus.labels import Labels
 from torchheq.corpus.processes import join_team
-from torchheq.corpus.source import Options, Source, Unit, build
+from torchheq.corpus.source import Options, Source, Unit
 from torchheq.corpus.streams import read_array
 from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Summary, Utterance
 from torchheq.layers.base import FeatureLayer
@@ -26,7 +26,7 @@ Loader = Callable[[], np.ndarray]
 
 
 def fit(
-    layer: FeatureLayer | Callable[[int], FeatureLayer],
+    layer: Layer,
     source: FilePath,
     model: FilePath,
     *,
@@ -43,7 +43,7 @@ def fit(
 
     Args:
         layer: A layer, which is moved to the device and fitted in place, or a class or function that makes
-            one for a number of features.
+            one for a number of features. For audio, also a :class:`RobustFrontEnd` or that class.
         source: Any input that :func:`read` takes.
         model: The model file to write.
         labels: A CTM alignment, or a table with a key and then a label for each frame.
@@ -67,8 +67,8 @@ def fit(
     if frame_shift is not None and not 0 < frame_shift <= 1:
         raise ValueError(f"frame_shift must be in seconds, above 0 and at most 1, but it is {frame_shift}")
     settings = Options(**options)
-    data = Source(source, settings, getattr(layer, "num_features", None))
-    fitted = check_layer(build(layer, data.num_features)).to(data.device)
+    fitted, data = open_input(layer, source, settings)
+    fitted.to(data.device)
     _check_keywords(
         fitted, {name for name, value in [("labels", labels), ("clean", clean)] if value is not None}
     )
@@ -91,7 +91,8 @@ def fit(
         fitted.fit(columns.pop("data"), seed=seed, distributed=team.size > 1, **columns)
         if team.rank == 0:
             guard.check(model)
-            save(fitted, model, extractor=data.extractor, enhancer=data.enhancer)
+            extractor = None if data.robust else data.extractor
+            save(data.robust or fitted, model, extractor=extractor, enhancer=data.enhancer)
         team.gather()
     return summary
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchheq._files import atomic_write
-from torchheq.corpus.batching import Equalizer, flatten
+from torchheq.corpus.batching import Equalizer, Layer, flatten
 from torchheq.corpus.guards import Guard, check_folder_is_writable
 from torchheq.corpus.report_page import CURVE_LEVELS, Findings, Outlier, render
 from torchheq.corpus.source import Options, Source
@@ -27,7 +27,7 @@ _LEVELS = (np.arange(10) + 0.5) / 10  # at which an utterance is compared with t
 
 
 def report(
-    layer: FeatureLayer | FilePath | Callable[[int], FeatureLayer],
+    layer: Layer | FilePath,
     source: FilePath,
     page: FilePath,
     **options: Any,
@@ -35,7 +35,8 @@ def report(
     """Write one self-contained HTML page on what a layer does to ``source``, as ``torchheq report`` does.
 
     Args:
-        layer: A fitted layer, a model file, or a function that makes a layer for a number of features.
+        layer: A fitted layer or :class:`RobustFrontEnd`, a model file, or a function that makes a layer for a
+            number of features.
         source: Any input that :func:`read` takes.
         page: The file to write.
         **options: As for :func:`apply`.

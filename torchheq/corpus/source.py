@@ -81,6 +81,8 @@ class Source:
         num_features: The size that the layer needs, if it needs one.
         exclude: A folder to leave out of the search.
         allow_audio: False if the layer was fitted on features that came from elsewhere.
+        robust: A ``RobustFrontEnd``, or what makes one. Its log-mels become the input's features, so that the
+            rest of it can run in batches, as a layer does.
     """
 
     def __init__(
@@ -91,8 +93,16 @@ class Source:
         exclude: str | None = None,
         *,
         allow_audio: bool = True,
+        robust: Any = None,
     ) -> None:
-        self.name = os.fspath(name)
+        if robust is not None:
+            if options.extractor or options.per_speaker or options.utt2spk is not None:
+                raise ValueError(
+                    "RobustFrontEnd makes its own features, from each utterance alone. "
+                    "Leave out --features, --utt2spk and --per-speaker."
+                )
+            options = replace(options, extractor=robust)
+        self.name, self.robust = os.fspath(name), robust
         self.options = options
         check_sample_rate(options.sample_rate)
         self.device = choose_device(options.device)
@@ -165,10 +175,14 @@ class Source:
                 message = "%s mixes sample rates, so all of it is read at %d Hz. --sample-rate sets another."
                 logger.warning(message, self.name, rate)
             self.extractor = build(options.extractor or resolve("MFCC"), rate).to(self.device)
+            if self.robust is not None:
+                self.robust, self.extractor = self.extractor, self.extractor._log_mel
             self.enhancer = options.enhancer and build(options.enhancer, rate).to(self.device)
             if self.enhancer and self.enhancer.sample_rate != rate:
                 raise ValueError(f"the enhancer is for {self.enhancer.sample_rate} Hz, not {rate} Hz")
             sizes = {self.extractor.num_features: f"the front end, {type(self.extractor).__name__},"}
+        elif self.robust is not None:
+            raise CorpusError(f"{self.name} holds features, but RobustFrontEnd needs the audio")
         elif options.sample_rate or any(map(_is_recipe, (options.extractor, options.enhancer))):
             raise CorpusError(f"{self.name} holds features, so the options for audio do not apply to it")
         else:

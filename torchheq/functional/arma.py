@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 from torchheq.kernels import layer_operators
 
 Stage = tuple[tuple[int, float], ...]

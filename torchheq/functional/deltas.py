@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 from torchheq.kernels import layer_operators
 
 MAX_ORDER = 3  # HTK goes as far as third differentials.

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchheq.functional.masks import frame_mask, is_readable
 from torchheq.functional.ranks import uses_kernels
@@ -24,15 +23,6 @@ _MIN_FRAMES = 80  # A matrix product over fewer is slow.
 def on_cpu_path(tensor: Tensor) -> bool:
     """Whether ``tensor`` takes the CPU path, and is not being traced."""
     return is_readable(tensor) and uses_kernels(tensor)
-
-
-def is_inference(first: Tensor, *others: Tensor) -> bool:
-    """Whether a kernel that has no derivative may take these tensors."""
-    return on_cpu_path(first) and not any(
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or forward_ad.unpack_dual(tensor).tangent is not None
-        for tensor in (first, *others)
-    )
 
 
 def _is_large(features: Tensor, width: int) -> bool:

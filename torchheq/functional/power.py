@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 
 
 def sort_frames(values: Tensor, present: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 from torchheq.kernels import layer_operators
 
 _MANY_SYSTEMS = 32  # From here on it pays to solve them side by side, instead of calling LAPACK for each.

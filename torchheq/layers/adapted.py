@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchheq._component import check_number
 from torchheq.functional.masks import finish, frame_mask
-from torchheq.functional.pieces import is_inference, map_groups, split_frames
+from torchheq.functional.pieces import map_groups, split_frames
+from torchheq.functional.ranks import is_inference
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.class_wise import exact_levels

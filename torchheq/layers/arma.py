@@ -5,7 +5,7 @@ from torch import Tensor
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.arma import feedback_stages, smooth
 from torchheq.functional.masks import finish, is_surely_finite, sanitize
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 from torchheq.layers.base import FeatureLayer
 
 _MAX_ORDER = 20  # Half a second of frames is averaged by then.

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from torchheq.functional.context import window_sums
 from torchheq.functional.masks import finish, frame_mask, is_surely_finite, min_mass
-from torchheq.functional.pieces import is_inference, map_groups
-from torchheq.functional.ranks import fill_missing
+from torchheq.functional.pieces import map_groups
+from torchheq.functional.ranks import fill_missing, is_inference
 from torchheq.functional.windows import Window, window_cdf
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.cdf import CDF, Rank

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchheq._component import check_integer
 from torchheq.functional.context import project_spliced, splice_frames
 from torchheq.functional.masks import finish, is_surely_finite, sanitize
-from torchheq.functional.pieces import is_inference
+from torchheq.functional.ranks import is_inference
 from torchheq.layers.base import FeatureLayer
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.discriminant import class_moments, hlda

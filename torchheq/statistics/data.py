@@ -67,7 +67,7 @@ def training_data(
     distributed: bool,
 ) -> TrainingData:
     """Wrap the arguments of ``fit``. Batches move to ``device``, or with None stay where they are."""
-    single = getattr(data, "ndim", None) == 2 or _is_pair(data)
+    single = getattr(data, "ndim", None) == 2 or is_pair(data)
     sources = {name: [source] if single else source for name, source in {"data": data, **extras}.items()}
     for name, source in sources.items():
         if isinstance(source, Iterator):
@@ -104,14 +104,14 @@ def training_data(
     return TrainingData(batches, frozenset(extras), seed, merging)
 
 
-def _is_pair(item: Any) -> bool:
+def is_pair(item: Any) -> bool:
     """Whether ``item`` is ``(padded, lengths)`` rather than, say, a list of two utterances."""
     if not isinstance(item, tuple | list) or len(item) != 2 or getattr(item[0], "ndim", 0) < 2:
         return False
     return item[1] is None or getattr(item[1], "ndim", 1) < 2
 
 
-def _as_tensor(value: Any) -> Tensor:
+def as_tensor(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value.detach()
     if isinstance(value, Mapping) or (isinstance(value, tuple | list) and any(map(torch.is_tensor, value))):
@@ -135,13 +135,13 @@ def _check_item(row: Mapping[str, Any], num_features: int | None) -> tuple[Tenso
             raise ValueError(
                 f"{name} has ended early. Give {' and '.join(row)} one item each, in the same order."
             )
-    pairs = {name: value if _is_pair(value) else (value, None) for name, value in row.items()}
+    pairs = {name: value if is_pair(value) else (value, None) for name, value in row.items()}
     features, given = pairs.pop("data")
-    features = _as_tensor(features)
+    features = as_tensor(features)
     batch, lengths = as_batch(features, given, num_features)
     item = [lengths, batch[:, : features.shape[-2]]]
     for name, (value, own_lengths) in pairs.items():
-        extra = _as_tensor(value)
+        extra = as_tensor(value)
         shape = features.shape if name == "clean" else features.shape[:-1]
         if extra.shape != shape:
             raise ValueError(

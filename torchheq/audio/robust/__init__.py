@@ -1,0 +1,1 @@
+"""``RobustFrontEnd`` and its stages, which are private."""

@@ -1,0 +1,113 @@
+"""Everything in ``RobustFrontEnd`` that comes after the log-mels, as one feature layer."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchheq.audio.log_mel import LogMel
+from torchheq.audio.robust.denoiser import NUM_CEPSTRA, Denoiser
+from torchheq.audio.robust.warping import Warping
+from torchheq.functional.masks import finish, frame_mask, is_readable
+from torchheq.functional.ranks import rank_cdf
+from torchheq.layers.arma import ARMA
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.cmvn import CMVN
+from torchheq.layers.deltas import Deltas
+from torchheq.layers.sequential import Sequential
+from torchheq.statistics.data import TrainingData, training_data
+from torchheq.statistics.frames import Frames, Tensors, frame_keys
+
+_SEGMENT = 500  # Frames. Longer utterances are cut into equal parts for fitting.
+_NUM_SEGMENTS = 1024
+_PAUSE = 0.1  # The share of an utterance's frames that counts as a pause.
+
+
+class RobustChain(FeatureLayer):
+    """Denoise, warp, append deltas, normalize and smooth.
+
+    Digital silence would pass for the noise floor, so the stages never see it. It comes out as a typical pause of
+    the training speech.
+    """
+
+    pause: Tensor
+
+    def __init__(self, extractor: LogMel, max_steps: int) -> None:
+        super().__init__(extractor.num_mels, needs_fit=True)
+        self.denoiser = Denoiser(extractor, max_steps)
+        self.warping = Warping(NUM_CEPSTRA, extractor)
+        self.normalization = Sequential(Deltas(), CMVN(), ARMA())
+        self._register_state("pause", torch.zeros(3 * NUM_CEPSTRA))
+
+    def __repr__(self) -> str:
+        return "RobustChain(denoise, warp, deltas, CMVN, ARMA)"
+
+    def _output_size(self, num_features: int) -> int:
+        return len(self.pause)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        usable = _usable(features, lengths)
+        output, counts = _compact(features, usable)
+        for stage in self.denoiser, self.warping, self.normalization:
+            output = stage(output, counts)
+        if not (is_readable(counts) and torch.equal(counts, lengths)):
+            places = (usable.cumsum(1) - 1).clamp(min=0)[..., None].expand_as(output)
+            output = torch.where(usable[..., None], output.gather(1, places), self.pause.to(output))
+            # Only a NaN, an infinity or an overflow in the waveform gives an infinite log-mel.
+            output = finish(output, features.detach() * 0, lengths)
+        return output
+
+    def _fit(self, data: TrainingData) -> None:
+        """Read the corpus once, and learn from a sample of it."""
+        padded, lengths = Frames(lambda: _segments(data), data.distributed).sample(_NUM_SEGMENTS)
+        segments = sorted((rows[:n] for rows, n in zip(padded, lengths.tolist(), strict=True)), key=len)
+        sample = training_data(
+            segments, {}, num_features=None, device=padded.device, seed=data.seed, distributed=False
+        )
+        self.denoiser._fit_on(sample)
+        denoised = list(sample.map(self.denoiser._advance).batches())
+        self.warping._fit_on(replace(sample, batches=lambda: iter(denoised)))
+
+        pauses = []
+        for before, batch in zip(sample.batches(), denoised, strict=True):
+            output = self.normalization(self.warping(batch.features, batch.lengths), batch.lengths)
+            levels = rank_cdf(before.features.mean(2, keepdim=True), batch.lengths)[..., 0]
+            quiet = levels <= (1 / batch.lengths[:, None]).clamp(min=_PAUSE)
+            pauses.append(output[quiet & frame_mask(batch.lengths, output.shape[1])])
+        self.pause.copy_(torch.cat(pauses).mean(0).nan_to_num())
+
+        if data.distributed:  # Training magnifies any difference in rounding between the processes.
+            state = [{name: tensor.cpu() for name, tensor in self.state_dict().items()}]
+            dist.broadcast_object_list(state)
+            self.load_state_dict(state[0])
+
+
+def _usable(log_mels: Tensor, lengths: Tensor) -> Tensor:
+    """The frames that are finite, and neither digital silence nor beside it: those hold only part of a sound."""
+    valid, top = frame_mask(lengths, log_mels.shape[1]), log_mels.detach().amax(2)
+    silent = (top < -15) & valid  # The extractor's floor is -15.9.
+    silent = silent | pad(silent, (1, -1)) | pad(silent, (-1, 1))
+    return valid & ~silent & log_mels.detach().sum(2).isfinite()
+
+
+def _compact(features: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """Move each utterance's usable frames to its front, with 0 after them, and count them."""
+    time = features.shape[1]
+    places = torch.where(usable, usable.cumsum(1) - 1, time)[..., None].expand_as(features)
+    moved = pad(torch.zeros_like(features), (0, 0, 0, 1)).scatter(1, places, features)
+    return moved.narrow(1, 0, time), usable.sum(1)
+
+
+def _segments(data: TrainingData) -> Iterator[Tensors]:
+    """Chunks in the form of :class:`Frames` whose rows are whole segments: keys, padded values and lengths."""
+    for batch in data.batches():
+        features, lengths = _compact(batch.features, _usable(batch.features, batch.lengths))
+        for key, rows, length in zip(batch.keys, features, lengths.tolist(), strict=True):
+            if length:
+                parts = rows[:length].float().tensor_split(-(-length // _SEGMENT))
+                padded = torch.stack([pad(part, (0, 0, 0, _SEGMENT - len(part))) for part in parts])
+                keys = frame_keys(key[None], len(parts), data.seed)[0]
+                yield keys, padded, keys.new_tensor([len(part) for part in parts])

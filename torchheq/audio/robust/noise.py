@@ -1,0 +1,122 @@
+"""Random noises and channels, added to clean speech among its mel energies."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from torchheq.audio.log_mel import LogMel
+from torchheq.audio.robust.network import power_mean, shares
+
+_TEXTURE_SECONDS = 40
+# How a background varies: frames between knots, knots across the bands, and the largest deviation in nats.
+_MODULATIONS = [(80, 2, 1.0), (25, 1, 0.8), (20, 6, 0.8), (6, 4, 0.7), (8, 23, 0.7), (2, 2, 0.5)]
+_MAX_TALKERS = 6
+_MAX_EVENTS = 6
+_SNR_DB, _CLEAN_SNR_DB = (-7, 22), (30, 70)
+_SHARE_CLEAN, _SHARE_BABBLE, _SHARE_EVENTS = 0.12, 0.3, 0.4
+
+
+class Distorter:
+    """Makes training pairs on the CPU, from a generator of its own.
+
+    Noise is drawn as an envelope over time and frequency, and never as a waveform. White noise that has passed
+    through the extractor supplies the rest: how its energies flicker, and how its phase meets the speech's.
+
+    Args:
+        extractor: What made the log-mels.
+        speech: Clean log-mels, ``(time, mel)``, each utterance at unit power. Babble is made of them.
+        generator: The source of every random choice.
+    """
+
+    def __init__(self, extractor: LogMel, speech: Tensor, generator: torch.Generator) -> None:
+        self.generator, self.speech, self.num_mels = generator, speech.exp(), speech.shape[1]
+        self.spectrum = self.speech.mean(0).log()
+        one, other = 0.01 * self._normal(2, _TEXTURE_SECONDS * extractor.sample_rate)
+        first, second, both = (extractor(white)[0].exp() for white in (one, other, one + other))
+        self.texture = first / first.mean(0)
+        self.cosines = ((both - first - second) / (2 * (first * second).sqrt())).clamp(-0.98, 0.98)
+
+    def vary_speaker(self, clean: Tensor) -> Tensor:
+        """Stretch each utterance of a batch by a few percent along the mel axis."""
+        bands = torch.arange(self.num_mels)
+        sources = (bands * (1 + 0.04 * self._normal(len(clean), 1, 1))).clamp(0, self.num_mels - 1)
+        return (clean - self.spectrum) @ (1 - (bands[:, None] - sources).abs()).relu() + self.spectrum
+
+    def distort(self, clean: Tensor, lengths: Tensor) -> Tensor:
+        """Give each utterance of a batch of log-mels its own noise, SNR and channel."""
+        batch, time, _ = clean.shape
+        mean = shares(lengths, clean)
+
+        def unit(noise: Tensor) -> Tensor:
+            return noise / (mean.mT @ noise).mean(2, keepdim=True).clamp(min=1e-9)
+
+        def sometimes(share: float, low: float, high: float) -> Tensor:
+            return (self._uniform(batch) < share) * self._uniform(batch, low, high).exp()
+
+        colour = self._colour(batch)
+        noise = unit((colour + self._modulation(batch, time)).exp() * self._cut(self.texture, batch, time))
+        noise += unit(self._babble(batch, time)) * sometimes(_SHARE_BABBLE, -3, 1.5)
+        noise += self._events(colour, time) * sometimes(_SHARE_EVENTS, -1, 3)
+
+        is_clean = self._uniform(batch) < _SHARE_CLEAN
+        snr = torch.where(is_clean, self._uniform(batch, *_CLEAN_SNR_DB), self._uniform(batch, *_SNR_DB))
+        noise = unit(noise) * power_mean(clean, mean).exp().mean(2, keepdim=True) * 10 ** (-snr / 10)
+        speech = clean.exp()
+        noisy = speech + noise + 2 * self._cut(self.cosines, batch, time) * (speech * noise).sqrt()
+        channel = (self._curve(batch, 2) + 0.7 * self._curve(batch, 5)) * self._uniform(batch, 0, 1.4)
+        return noisy.clamp(min=1e-30).log() + channel
+
+    def _colour(self, batch: int) -> Tensor:
+        """A log spectrum between flat and that of speech, with a tilt, bumps and narrow peaks."""
+        bumps = self._curve(batch, 5) * self._uniform(batch, 0, 1.5)
+        peaks = self._curve(batch, self.num_mels) * self._uniform(batch, 0, 0.8) ** 2
+        return self.spectrum * self._uniform(batch) + 1.2 * self._curve(batch, 2) + bumps + peaks
+
+    def _modulation(self, batch: int, time: int) -> Tensor:
+        total = torch.zeros(batch, time, self.num_mels)
+        for step, knots, depth in _MODULATIONS:
+            count = time // step + 3
+            coarse = self._curve(batch * count, knots).view(batch, count, -1) * self._uniform(batch) ** 2
+            total += (
+                depth * (1 - (torch.arange(time)[:, None] / step - torch.arange(count)).abs()).relu() @ coarse
+            )
+        return total
+
+    def _babble(self, batch: int, time: int) -> Tensor:
+        talkers = self._cut(self.speech, batch * _MAX_TALKERS, time).unflatten(0, (batch, -1))
+        present = torch.arange(_MAX_TALKERS)[:, None] < self._uniform(batch, 1, _MAX_TALKERS)
+        return (talkers * present[..., None]).sum(1) * (0.8 * self._curve(batch, 4)).exp()
+
+    def _events(self, colour: Tensor, time: int) -> Tensor:
+        """Sounds that rise, hold and decay. A fifth of them repeat."""
+        batch = len(colour)
+        count = batch * _MAX_EVENTS
+        rise, decay = self._uniform(count, -1, 1.5).exp(), self._uniform(count, -0.3, 2.7).exp()
+        hold = 40 * self._uniform(count) ** 4
+        period = torch.where(self._uniform(count) < 0.2, self._uniform(count, 2, 4.3).exp(), 1e4)
+        age = (torch.arange(time) - self._uniform(count, 0, time) + 3 * rise) % period - 3 * rise
+        envelopes = (
+            torch.minimum(age / rise, (hold - age) / decay).clamp(-30, 0) + self._normal(count, 1, 1)
+        ).exp()
+        present = self._uniform(count).view(batch, -1, 1) < self._uniform(batch)
+        shapes = 1.2 * self._curve(count, 3) + self._curve(count, self.num_mels) * self._uniform(
+            count, 0, 1.5
+        )
+        spectra = self.num_mels * (colour + shapes.view(batch, _MAX_EVENTS, -1)).softmax(2)
+        return envelopes.view(batch, -1, time).mT @ (spectra * present) * self._cut(self.texture, batch, time)
+
+    def _cut(self, frames: Tensor, count: int, time: int) -> Tensor:
+        """Stretches of ``frames`` from random places."""
+        starts = torch.randint(len(frames), (count, 1), generator=self.generator)
+        rows = (starts + torch.arange(time)) % len(frames)
+        return frames.index_select(0, rows.flatten()).view(count, time, -1)
+
+    def _curve(self, count: int, knots: int) -> Tensor:
+        """Lines across the bands through standard normal knots, ``(count, 1, mel)``."""
+        return interpolate(self._normal(count, 1, knots), self.num_mels, mode="linear", align_corners=True)
+
+    def _uniform(self, count: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        return torch.empty(count, 1, 1).uniform_(low, high, generator=self.generator)
+
+    def _normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator)

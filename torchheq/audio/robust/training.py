@@ -1,0 +1,87 @@
+"""Training the network on clean speech and noise that is made for it."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.utils import clip_grad_norm_
+from torch.nn.utils.rnn import pad_sequence
+
+from torchheq.audio.log_mel import LogMel
+from torchheq.audio.robust.network import Weights, estimate, power_mean, shares
+from torchheq.audio.robust.noise import Distorter
+
+_BATCH_SIZE = 8
+_NEIGHBOURS = 30  # A batch is drawn from this many segments to each side, in order of length.
+_FRAMES_PER_STEP = 80  # A small corpus gets fewer steps, so that it is not learned by heart.
+_LEARNING_RATE = 3e-3
+_WEIGHT_DECAY = 0.05
+_WARM_UP = 50
+_FLOOR = -6.0  # Nats under a band's mean power. What lies lower cannot be recovered from noise.
+
+
+def train(
+    segments: list[Tensor], extractor: LogMel, max_steps: int, seed: int, device: torch.device
+) -> tuple[Weights, Tensor]:
+    """Learn from float32 log-mels on the CPU, each ``(time, mel)``. Return the weights and the mean spectrum."""
+    generator = torch.Generator().manual_seed(seed % 2**63)
+    segments = [segment - segment.logsumexp((0, 1)) + math.log(segment.numel()) for segment in segments]
+    distorter = Distorter(extractor, torch.cat(segments), generator)
+    segments.sort(key=len)
+
+    weights = Weights.zeros(extractor.num_mels)
+    for matrix in weights.hidden_matrices:
+        matrix.uniform_(-1, 1, generator=generator).mul_(matrix.shape[-1] ** -0.5)
+    weights = Weights(*(tensor.to(device).requires_grad_() for tensor in weights))
+    momenta = [torch.zeros_like(matrix) for matrix in weights.hidden_matrices]
+    others = [tensor for tensor in weights if all(tensor is not m for m in weights.hidden_matrices)]
+    adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY)
+
+    num_steps = min(max_steps, sum(map(len, segments)) // _FRAMES_PER_STEP)
+    for step in range(num_steps):
+        chosen = [segments[index] for index in _neighbours(len(segments), generator)]
+        lengths = torch.tensor([len(segment) for segment in chosen])
+        clean = distorter.vary_speaker(pad_sequence(chosen, batch_first=True))
+        noisy = distorter.distort(clean, lengths) - distorter.spectrum
+
+        with torch.enable_grad():
+            lengths = lengths.to(device)
+            _loss(estimate(weights, noisy.to(device), lengths), clean.to(device), lengths).backward()
+        clip_grad_norm_(weights, 1.0)
+        rate = _LEARNING_RATE * min(1, (step + 1) / _WARM_UP, 1.5 * (1 - step / num_steps))
+        adam.param_groups[0]["lr"] = rate
+        adam.step()
+        adam.zero_grad()
+        for matrix, momentum in zip(weights.hidden_matrices, momenta, strict=True):
+            _muon_step(matrix, momentum, rate)
+    return Weights(*(tensor.detach() for tensor in weights)), distorter.spectrum
+
+
+def _neighbours(count: int, generator: torch.Generator) -> list[int]:
+    """A batch of indices that lie close together. They are mirrored at the ends, so all are equally likely."""
+    offsets = torch.randint(-_NEIGHBOURS, _NEIGHBOURS + 1, (_BATCH_SIZE,), generator=generator)
+    indices = (torch.randint(count, (), generator=generator) + offsets) % (2 * count)
+    return torch.minimum(indices, 2 * count - 1 - indices).tolist()
+
+
+def _loss(output: Tensor, clean: Tensor, lengths: Tensor) -> Tensor:
+    """The mean square error, apart from each band's mean, which later stages remove."""
+    mean = shares(lengths, clean)
+    errors = output - (clean - power_mean(clean, mean)).logaddexp(clean.new_tensor(_FLOOR))
+    variances = mean.mT @ (errors - mean.mT @ errors).square()
+    return (variances.mean((1, 2)) * lengths).sum() / lengths.sum()
+
+
+def _muon_step(matrix: Tensor, momentum: Tensor, rate: float) -> None:
+    """Step along the orthogonalized momentum (Jordan and others, 2024), which learns more than Adam in a short run.
+
+    torch's own Muon works in bfloat16, which is slow on many CPUs, and takes no stack of matrices.
+    """
+    gradient, matrix.grad = matrix.grad, None
+    assert gradient is not None
+    update = gradient.lerp(momentum.lerp_(gradient, 0.1), 0.9)
+    update /= torch.linalg.matrix_norm(update, keepdim=True) + 1e-9
+    for _ in range(5):  # Newton-Schulz steps that take every singular value to about 1.
+        gram = update @ update.mT
+        update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
+    matrix.mul_(1 - rate * _WEIGHT_DECAY).sub_(update, alpha=0.2 * rate * max(matrix.shape[-2:]) ** 0.5)

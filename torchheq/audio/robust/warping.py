@@ -1,0 +1,71 @@
+"""Vocal tract length normalization of each utterance, with no transcript."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchheq.audio.log_mel import LogMel
+from torchheq.audio.robust.network import shares
+from torchheq.functional.cepstra import dct_matrix
+from torchheq.functional.deltas import append_deltas
+from torchheq.functional.masks import finish
+from torchheq.functional.moments import center, standardize
+from torchheq.functional.pieces import map_groups
+from torchheq.layers.base import FeatureLayer
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.gmm import GMM
+
+_FACTORS = np.exp(np.linspace(-0.12, 0.12, 7))
+_NUM_GAUSSIANS = 32
+_NUM_ROUNDS = 2
+_EVIDENCE = 0.05  # Neighbouring frames are not independent, so each counts for this much.
+
+
+class Warping(FeatureLayer):
+    """Stretch the frequency axis of finite cepstra, to suit a GMM of the warped training speech.
+
+    Each factor is a linear map of the cepstra. The maps are mixed by their posteriors, so the result changes
+    smoothly with the input.
+    """
+
+    _maps: Tensor
+
+    def __init__(self, num_cepstra: int, extractor: LogMel) -> None:
+        super().__init__(num_cepstra, needs_fit=True)
+        self.gmm = GMM(2 * num_cepstra, _NUM_GAUSSIANS)
+        self.register_buffer("_maps", warping_maps(num_cepstra, extractor).float(), persistent=False)
+
+    def extra_repr(self) -> str:
+        return ""
+
+    def _fit(self, data: TrainingData) -> None:
+        for done in range(_NUM_ROUNDS):
+            warped = (
+                data.map(lambda b: b.with_features(self._transform(b.features, b.lengths))) if done else data
+            )
+            frames = warped.frames(
+                lambda b: (standardize(append_deltas(b.features, b.lengths, 1), b.lengths),)
+            )
+            self.gmm._fit(frames, data.seed)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return map_groups(self._warp, features, lengths, 2 * _NUM_GAUSSIANS)
+
+    def _warp(self, cepstra: Tensor, lengths: Tensor) -> Tensor:
+        maps, mean = self._maps.to(cepstra), shares(lengths, cepstra)[:, None]
+        deviations = center(append_deltas(cepstra, lengths, 1), lengths)[0].unflatten(2, (2, -1))
+        candidates = torch.einsum("btoi,fij->bftoj", deviations, maps).flatten(3)
+        candidates = candidates * (mean.mT @ candidates.square() + 1e-6).rsqrt()
+        likelihoods = self.gmm.scorer(cepstra).log_joint(candidates).logsumexp(-2, keepdim=True) @ mean
+        posteriors = (_EVIDENCE * lengths[:, None] * likelihoods[..., 0, 0]).softmax(1)
+        return finish(cepstra @ torch.einsum("bf,fij->bij", posteriors, maps), cepstra, lengths)
+
+
+def warping_maps(num_cepstra: int, extractor: LogMel) -> Tensor:
+    """Matrices ``(factor, input, output)`` that read the smoothed log spectrum at scaled frequencies."""
+    edges = np.log1p(np.array([extractor.low_frequency, extractor.high_frequency]) / 700)
+    centers, bands = np.linspace(*edges, extractor.num_mels + 2)[1:-1], np.arange(extractor.num_mels)
+    sources = np.interp(np.log1p(_FACTORS[:, None] * np.expm1(centers)), centers, bands)
+    reading = torch.tensor((1 - np.abs(bands[:, None] - sources[:, None])).clip(min=0))
+    dct = dct_matrix(num_cepstra, extractor.num_mels)
+    return torch.linalg.pinv(dct).T @ reading @ dct.T
