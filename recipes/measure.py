@@ -15,6 +15,8 @@ import torch
 
 Result = TypeVar("Result")
 
+_SPINNING = 0.12  # Seconds for which one library's idle threads may spin, and so slow the next one's job.
+
 
 def describe_machine(device: str = "cpu") -> str:
     """Name the hardware, the number of threads and the version of torch."""
@@ -47,6 +49,7 @@ def median_seconds(
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for index in range(3):
         for name, job in jobs.items():
+            time.sleep(_SPINNING)
             first = seconds(job, device)
             if index and first > turn:
                 times[name].append(first)

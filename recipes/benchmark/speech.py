@@ -15,7 +15,10 @@ from recipes.noisy_speech.data import load_corpus
 from recipes.noisy_speech.noise import SAMPLE_RATE
 
 # Each is built from a sample rate and, if it has a ``fit``, fitted on a list of clean waveforms.
-FRONT_ENDS: dict[str, Callable[[int], Any]] = {"`MFCC`": torchheq.MFCC}
+FRONT_ENDS: dict[str, Callable[[int], Any]] = {
+    "`MFCC`": torchheq.MFCC,
+    "`RobustFrontEnd`": torchheq.RobustFrontEnd,
+}
 
 
 def adapted(device: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from recipes.joint_training import results, training
-from recipes.joint_training.data import CORPORA, EXTRACTOR, TRAININGS, Task
+from recipes.joint_training.data import CORPORA, TRAININGS, Task
 from recipes.joint_training.front_ends import EXTRAS, build_front_end
 from recipes.joint_training.recognizer import Settings
 from recipes.joint_training.step_time import print_step_times
@@ -112,7 +112,7 @@ def compare(
     """Train with each front end and print the table of word error rates. Options may be repeated."""
     settings = Settings(**options)
     for front_end in front_ends:  # Find a misspelling now, not after the first runs.
-        build_front_end(front_end, EXTRACTOR.num_features)
+        build_front_end(front_end)
     tasks = {corpus: Task(corpus, data, tuning=settings.tuning) for corpus in corpora}
     results.print_results(results.compare(tasks, trainings, front_ends, seeds, settings, folder))
 

@@ -1,8 +1,9 @@
-"""Log-mel features of the noisy-speech task, cached on disk and batched by length."""
+"""Features of the noisy-speech task, cached on disk and batched by length."""
 
 from collections.abc import Sequence
+from copy import copy, deepcopy
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,14 +13,16 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset
 
 import torchheq
+from recipes.joint_training.front_ends import log_mels
 from recipes.noisy_speech import data
-from recipes.noisy_speech.noise import AVERAGED_SNRS, NOISE_SETS, SAMPLE_RATE, Noise, Utterance, load_noise
+from recipes.noisy_speech.fitting import identify
+from recipes.noisy_speech.noise import AVERAGED_SNRS, NOISE_SETS, Noise, Utterance, load_noise
 from recipes.noisy_speech.scores import CLEAN, Condition
 from recipes.noisy_speech.stages import pack, stage, unpack
+from recipes.noisy_speech.task import apply
 
 CORPORA = (*data.CORPORA, "synthetic")
 TRAININGS = ("clean", "multi-condition")
-EXTRACTOR = torchheq.LogMel(SAMPLE_RATE, style="kaldi")
 NUM_MIXTURES = 4  # Multi-condition training hears each utterance in this many ways, one an epoch.
 
 
@@ -40,7 +43,7 @@ class Task:
     """
 
     def __init__(self, corpus: str, folder: Path, *, tuning: bool = False) -> None:
-        self.folder = folder
+        self.folder, self.extractor = folder, log_mels()
         if corpus == "synthetic":
             self.corpus, self.noise = _synthetic()
         else:
@@ -53,12 +56,18 @@ class Task:
         noise_set = "A" if tuning else "B"
         self.conditions = [CLEAN, *(Condition(noise_set, snr, k) for snr in AVERAGED_SNRS for k in copies)]
 
+    def heard_by(self, extractor: Any) -> Self:
+        """The same task, with the features of another extractor."""
+        task = copy(self)
+        task.extractor = deepcopy(extractor).cpu()
+        return task
+
     def examples(self, split: str, condition: Condition = CLEAN) -> "Examples":
         """A split as recorded, or in the unseen noises."""
-        clean, (_, snr, copy), noises = getattr(self.corpus, split), condition, self.unseen_noises
+        clean, (_, snr, turn), noises = getattr(self.corpus, split), condition, self.unseen_noises
         if snr is None:
             return self._examples(clean)
-        return self._examples(self.noise.add(clean, split, noises, snr, copy=copy))
+        return self._examples(self.noise.add(clean, split, noises, snr, copy=turn))
 
     def mixtures(self, training: str) -> list["Examples"]:
         """The versions of the training set, which the epochs take in turn."""
@@ -72,9 +81,9 @@ class Task:
     def _examples(self, utterances: Sequence[Utterance]) -> "Examples":
         arrays = stage(
             self.folder,
-            "log-mel",
-            [repr(EXTRACTOR), data.checksum(utterances)],
-            lambda: pack([EXTRACTOR(torch.from_numpy(item.samples))[0].numpy() for item in utterances]),
+            "features",
+            [identify(self.extractor), data.checksum(utterances)],
+            lambda: pack(apply(self.extractor, [item.samples for item in utterances])),
         )
         numbers = {word: number for number, word in enumerate(self.vocabulary, 1)}
         targets = [torch.tensor([numbers.get(word, -1) for word in item.words]) for item in utterances]

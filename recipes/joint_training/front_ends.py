@@ -1,12 +1,14 @@
 """The front ends: any method of the ``torchheq`` command, and a few for comparison."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchheq import CMVN, FeatureLayer, LearnableHEQ, Sequential
-from torchheq.cli.methods import METHODS, Calls, layer_maker
+from recipes.noisy_speech.noise import SAMPLE_RATE
+from torchheq import CMVN, MFCC, FeatureLayer, LearnableHEQ, LogMel, Sequential
+from torchheq.cli.methods import METHODS, Calls, layer_maker, takes_audio
 from torchheq.functional import soft_rank_cdf
 from torchheq.functional.context import splice_frames
 from torchheq.functional.masks import finish
@@ -80,12 +82,24 @@ EXTRAS: dict[str, Callable[[int], FeatureLayer]] = {
     "weighted": WeightedHEQ,
     "filtered": lambda size: Sequential(TimeFilter(size), LearnableHEQ(size)),
     "filtered-cmvn": lambda size: Sequential(TimeFilter(size), CMVN()),
+    "mfcc-cmvn": lambda _: CMVN(),
 }
 
 
-def build_front_end(method: str, num_features: int) -> FeatureLayer:
-    """Build one of those, or a method as ``torchheq fit --method`` takes it: "sigmoid(trainable=true)"."""
+def log_mels() -> LogMel:
+    """The features of every front end but ``robust``, which makes its own, and its control ``mfcc-cmvn``."""
+    return LogMel(SAMPLE_RATE, style="kaldi")
+
+
+def build_front_end(method: str) -> tuple[Any, FeatureLayer]:
+    """The extractor and the layer of one of those, or of a method such as "sigmoid(trainable=true)"."""
+    extractor = MFCC(SAMPLE_RATE) if method == "mfcc-cmvn" else log_mels()
     if method in EXTRAS:
-        return EXTRAS[method](num_features)
+        return extractor, EXTRAS[method](extractor.num_features)
     calls = Calls("front end", METHODS, chain=True).convert(method, None, None)
-    return layer_maker(calls, None, False)(num_features)
+    make = layer_maker(calls, None, False)
+    return (
+        (make(SAMPLE_RATE), Sequential())
+        if takes_audio(calls[0])
+        else (extractor, make(extractor.num_features))
+    )

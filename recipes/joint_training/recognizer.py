@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from recipes.joint_training.data import EXTRACTOR, Batch
+from recipes.joint_training.data import Batch
 from recipes.joint_training.front_ends import build_front_end
 from recipes.joint_training.network import Network, spec_augment
 
@@ -34,14 +34,17 @@ class Settings:
 
 
 class Recognizer(LightningModule):
-    """Log-mels, the front end, SpecAugment in training, the network, and CTC over whole words."""
+    """The front end, SpecAugment in training, the network, and CTC over whole words.
+
+    Features are extracted beforehand. ``extractor`` is here so that a checkpoint holds what it has learned.
+    """
 
     def __init__(self, settings: dict[str, Any], vocabulary: list[str]) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)  # Plain values, so that a checkpoint loads without pickle.
         self.settings, self.vocabulary = Settings(**settings), vocabulary
-        self.front_end = build_front_end(self.settings.front_end, EXTRACTOR.num_features)
-        num_features = self.front_end._output_size(EXTRACTOR.num_features)
+        self.extractor, self.front_end = build_front_end(self.settings.front_end)
+        num_features = self.front_end._output_size(self.extractor.num_features)
         self.network = Network(num_features, len(vocabulary) + 1, self.settings.width)
 
     @classmethod

@@ -37,6 +37,10 @@ def print_step_times(
         jobs = {}
         for name in rows:
             recognizer = Recognizer.create(replace(settings, front_end=name, width=width), task.vocabulary)
+            if repr(recognizer.extractor) != repr(task.extractor):
+                raise ValueError(
+                    f"{name} has features of its own, so its steps cannot be compared. Leave it out."
+                )
             recognizer.to(device).front_end.fit(examples.features)
             jobs[name] = partial(steps, recognizer, recognizer.optimizer())
         rounds = [median_seconds(jobs, device) for _ in range(_NUM_ROUNDS)]

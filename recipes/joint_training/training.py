@@ -15,9 +15,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch.utils.data import DataLoader
 
 import torchheq.corpus
-from recipes.joint_training.data import EXTRACTOR, Batch, Task
+from recipes.joint_training.data import Batch, Task
 from recipes.joint_training.front_ends import build_front_end
 from recipes.joint_training.recognizer import MAX_GRADIENT_NORM, Recognizer, Settings
+from recipes.noisy_speech.fitting import fit_once
 from recipes.noisy_speech.noise import telephone_band
 from recipes.noisy_speech.scores import Scores
 from recipes.noisy_speech.stages import completed, digest
@@ -59,9 +60,9 @@ class _WholeCheckpoints(TorchCheckpointIO):
 
 def run_folder(settings: Settings, folder: Path) -> Path:
     """Each run has its own folder, so that other settings never resume from its checkpoint."""
-    layer = build_front_end(settings.front_end, EXTRACTOR.num_features)
-    name = f"{settings.corpus}-{settings.training}-{type(layer).__name__}-{settings.seed}"
-    return folder / f"{name}-{digest([asdict(settings), repr(layer)])}"
+    parts = build_front_end(settings.front_end)
+    words = settings.corpus, settings.training, *(type(part).__name__ for part in parts), str(settings.seed)
+    return folder / "-".join([*words, digest([asdict(settings), *map(repr, parts)])])
 
 
 def train(
@@ -91,13 +92,15 @@ def train(
         use_distributed_sampler=False,
         **options,
     )
+    recognizer = Recognizer.create(settings, task.vocabulary)
+    fit_once(recognizer.extractor, task.corpus.train, task.folder, settings.seed)
     with warnings.catch_warnings():
         # The features are in memory, a resumed run's folder is meant to be in use, and small corpora are allowed.
         warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|the logging interval)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of torch.
         trainer.fit(
-            Recognizer.create(settings, task.vocabulary),
-            datamodule=Data(task, settings),
+            recognizer,
+            datamodule=Data(task.heard_by(recognizer.extractor), settings),
             ckpt_path=checkpoint if checkpoint.exists() else None,
             weights_only=True,
         )
@@ -118,6 +121,7 @@ def load(checkpoint: Path) -> Recognizer:
 def score(recognizer: Recognizer, task: Task) -> Scores:
     """Count word errors, in float32, on clean speech and in each unseen noise."""
     recognizer.eval()
+    task = task.heard_by(recognizer.extractor)
     words = np.array([len(utterance.words) for utterance in getattr(task.corpus, task.split)])
     errors = np.zeros((len(task.conditions), len(words)), dtype=int)
     for row, condition in zip(errors, task.conditions, strict=True):
@@ -136,7 +140,7 @@ def transcribe(recognizer: Recognizer, source: Path) -> Iterator[tuple[str, str]
         numbers: list[int] = []
         if len(utterance.values):
             samples = torch.from_numpy(telephone_band(utterance.values, utterance.sample_rate))
-            features, lengths = EXTRACTOR(samples[None])
+            features, lengths = recognizer.extractor(samples[None])
             if lengths.any():  # A click may be shorter than one frame.
                 (numbers,) = recognizer.decode(features, lengths)
         yield utterance.key, " ".join(recognizer.vocabulary[number - 1] for number in numbers)

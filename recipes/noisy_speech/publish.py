@@ -30,7 +30,7 @@ _ORDER = {
     "histogram": "cmvn",
     "class": "histogram",
 }
-_BY_SET = "cmvn gaussian class vts splice stereo multi-style-stereo multi-condition-cmvn"
+_BY_SET = "cmvn gaussian class vts robust splice stereo multi-style-stereo multi-condition-cmvn"
 
 
 def gains(results: Results, names: Iterable[str], paper: Paper | None = None) -> str:

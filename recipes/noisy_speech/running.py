@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import torchheq
 from recipes.noisy_speech.data import Corpus
+from recipes.noisy_speech.fitting import identify
 from recipes.noisy_speech.recognizer import Weights
 from recipes.noisy_speech.scores import Scores
 from recipes.noisy_speech.stages import Arrays
@@ -55,6 +56,7 @@ def evaluate(task: Task, method: Method, splits: list[str], *, force: bool = Fal
 
     settings = [
         repr(method),
+        *([identify(method.extractor)] if method.extractor and method.extractor.state_dict() else []),
         splits,
         task.recognizer.units,
         task.recognizer.num_gaussians,

@@ -2,13 +2,22 @@
 
 import subprocess
 import sys
+from copy import deepcopy
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
 
 import torchheq
-from torchheq import MFCC, MMSELSA, LogMel
+from torchheq import MFCC, MMSELSA, LogMel, RobustFrontEnd
+
+
+@cache
+def robust():
+    waveforms, lengths, *_ = torchheq.audio.synthetic_speech()
+    return RobustFrontEnd(8000).fit((waveforms[:8], lengths[:8]))
+
 
 MODULES = {
     "mfcc": lambda: MFCC(8000),
@@ -16,6 +25,7 @@ MODULES = {
     "etsi": lambda: LogMel(8000, deltas=1),
     "kaldi": lambda: LogMel(8000, style="kaldi", low_frequency=100),
     "lsa": lambda: MMSELSA(8000, aggression=0.9),
+    "robust": lambda: deepcopy(robust()),
 }
 
 
@@ -85,6 +95,8 @@ def test_gradients_stay_usable_when_speech_stops_dead(module, waveform):
 
 
 def test_gradcheck(module):
+    if isinstance(module, RobustFrontEnd):
+        pytest.skip("Its network reads exact ranks, whose gradient is a stand-in.")
     waveforms = (0.1 * torch.randn(2, 520, dtype=torch.float64)).requires_grad_()
     lengths = torch.tensor([520, 390])
     assert torch.autograd.gradcheck(lambda x: run(module, x, lengths), waveforms, fast_mode=True, eps=1e-8)

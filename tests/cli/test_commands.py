@@ -9,6 +9,7 @@ from contextlib import suppress
 import click
 import numpy as np
 import pytest
+import soundfile
 import torch
 from click.testing import CliRunner
 
@@ -58,8 +59,8 @@ def test_an4(run, data, tmp_path, method):
     assert all(values.shape[1] == 39 and np.isfinite(values).all() for values in written)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method(run, tmp_path, method):
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "robust"])
+def test_every_method_on_features(run, tmp_path, method):
     (tmp_path / "labels").write_text(
         "".join(f"{k}{' 0' * 5}{' 1' * (len(v) - 5)}\n" for k, v in INPUTS.items())
     )
@@ -72,6 +73,33 @@ def test_every_method(run, tmp_path, method):
         np.testing.assert_allclose(np.load("out/utt03.npy"), layer(torch.tensor(INPUTS["utt03"])), atol=2e-3)
     run("report --model model in page.html")
     assert METHODS[method] in run("info model").stdout
+
+
+def test_robust_makes_its_own_features(run, tmp_path):
+    waveforms, lengths, _, rate = torchheq.audio.synthetic_speech()
+    (tmp_path / "wav").mkdir()
+    clips = [row[:length] for row, length in zip(waveforms[:4], lengths, strict=False)]
+    for index, clip in enumerate(clips):
+        soundfile.write(tmp_path / f"wav/{index}.wav", clip.numpy(), rate, "FLOAT")
+    run("fit --method 'robust(max_steps=2)' wav model")
+    run("apply --model model wav out")
+    front_end = torchheq.load("model")
+    assert repr(front_end) == repr(torchheq.RobustFrontEnd(rate, max_steps=2))
+    for index, clip in enumerate(clips):
+        np.testing.assert_allclose(np.load(f"out/{index}.npy"), front_end(clip)[0], atol=1e-3)
+    run("report --model model wav page.html")
+    assert "RobustFrontEnd" in run("info model").stdout
+
+    for command, message in [
+        ("fit --method robust in other", "audio"),
+        ("apply --model model in other", "audio"),
+        ("apply --method robust wav other", "fit"),
+        ("fit --method robust,cmvn wav other", "whole chain"),
+        ("fit --method 'adapted(robust)' wav other", "takes audio"),
+        ("fit --method robust --features log-mel wav other", "--features"),
+    ]:
+        result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
+        assert result.exit_code and message in result.stderr and not (tmp_path / "other").exists(), command
 
 
 @pytest.mark.parametrize(

@@ -17,10 +17,11 @@ from torch.testing import assert_close
 from recipes.joint_training import results, training
 from recipes.joint_training.__main__ import main
 from recipes.joint_training.data import Task
-from recipes.joint_training.front_ends import EXTRAS, build_front_end
+from recipes.joint_training.front_ends import EXTRAS
 from recipes.joint_training.network import spec_augment
 from recipes.joint_training.recognizer import Recognizer, Settings
 from recipes.noisy_speech.scores import CLEAN, Condition, Scores
+from torchheq import LearnableHEQ
 
 SHORT = Settings("synthetic", "multi-condition", "sigmoid(trainable=true), learnable", epochs=3)
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
@@ -81,6 +82,15 @@ def test_files_are_transcribed_at_any_rate(trained, task, tmp_path):
     assert result.stdout == f"mono\t{words}\nstéréo\t{words}\nclick\t\n"
 
 
+def test_a_checkpoint_holds_the_fitted_robust_front_end(task, tmp_path):
+    settings = Settings("synthetic", front_end="robust(max_steps=3)", epochs=1)
+    trained = training.train(settings, task, tmp_path, **QUIET).lightning_module
+    loaded = training.load(training.run_folder(settings, tmp_path) / training.CHECKPOINT)
+    waveform = torch.from_numpy(task.corpus.test[0].samples)
+    assert_close(loaded.extractor(waveform), trained.extractor(waveform), rtol=0, atol=0)
+    assert training.score(loaded, task).errors.tolist() == training.score(trained, task).errors.tolist()
+
+
 def test_bad_input_gets_a_message(trained, tmp_path):
     np.save(tmp_path / "features.npy", np.zeros((9, 23), "float32"))
     for arguments, message in [
@@ -88,6 +98,7 @@ def test_bad_input_gets_a_message(trained, tmp_path):
         (["transcribe", tmp_path / "features.npy", tmp_path], "Pass the last.ckpt"),
         (["train", "--front-end", "lernable", "--folder", tmp_path], "Did you mean 'learnable'"),
         (["compare", "--front-end", "table(bins=9)", "--folder", tmp_path], "num_bins"),
+        (["step-time", "--corpus", "synthetic", "--front-end", "robust", "--data", tmp_path], "of its own"),
     ]:
         result = run(*arguments)
         assert isinstance(result.exception, SystemExit) and message in result.stderr
@@ -182,7 +193,7 @@ def test_processes_share_each_batch(task):
 @pytest.mark.parametrize("front_end", ["cmvn", "learnable", *EXTRAS, "cmvn, deltas"])
 def test_an_utterance_scores_the_same_alone_and_in_a_batch(task, front_end):
     recognizer = Recognizer.create(replace(SHORT, front_end=front_end), task.vocabulary).eval()
-    features = task.examples("test")[0, 1].features
+    features = task.heard_by(recognizer.extractor).examples("test")[0, 1].features
     recognizer.front_end.fit(features)
     scores, lengths = recognizer(features, torch.tensor([101, features.shape[1]]))
     assert lengths[0] == 26
@@ -193,8 +204,8 @@ def test_an_utterance_scores_the_same_alone_and_in_a_batch(task, front_end):
 
 def test_curved_cmvn_is_the_learnable_layer_on_gaussian_features():
     features = torch.special.ndtri((torch.arange(500.0) + 0.5) / 500)[:, None]
-    expected = build_front_end("learnable(temperature=0.001)", 1)(features)
-    assert_close(build_front_end("curved-cmvn", 1)(features), expected, atol=0.01, rtol=0)
+    expected = LearnableHEQ(1, temperature=0.001)(features)
+    assert_close(EXTRAS["curved-cmvn"](1)(features), expected, atol=0.01, rtol=0)
 
 
 def test_spec_augment_masks_whole_bands_and_spans_within_the_utterance():

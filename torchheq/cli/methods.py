@@ -121,7 +121,7 @@ def _value(call: Call, parameter: inspect.Parameter, size: int, cdf: Callable[[]
     if wanted in _TYPES and not (type(value) is wanted or (wanted is float and type(value) is int)):
         raise click.UsageError(f"{parameter.name} must be {_TYPES[wanted]}, but it is {call.name!r}")
     if wanted is not str and _find(call.name, METHODS | CDFS):
-        if _takes_audio(call):
+        if takes_audio(call):
             raise click.UsageError(
                 f"{call.name} takes audio, so it cannot be another method's {parameter.name}"
             )
@@ -157,7 +157,8 @@ def _build(call: Call, size: int, cdf: Callable[[], Any] | None = None) -> Any:
         raise click.UsageError(f"{call.name}: {error}") from None
 
 
-def _takes_audio(call: Call) -> bool:
+def takes_audio(call: Call) -> bool:
+    """Whether a method makes its own features from waveforms."""
     return REGISTRY[str(_find(call.name, METHODS | CDFS))].kind == "audio"
 
 
@@ -165,11 +166,12 @@ def layer_maker(calls: list[Call], window: int | None, causal: bool) -> Callable
     """A function that builds the chain for a number of features, or ``robust`` for a sample rate."""
     if causal and window is None:
         raise click.UsageError("--causal needs --window")
-    if any(map(_takes_audio, calls)):
+    if any(map(takes_audio, calls)):
         if len(calls) > 1 or window:
             raise click.UsageError("robust is a whole chain already, so it takes no other method or --window")
         checked = _build(calls[0], 8000)
-        return partial(type(checked), **{name: getattr(checked, name) for name in _parameters(type(checked))})
+        kind: Any = type(checked)
+        return partial(kind, **{name: getattr(checked, name) for name in _parameters(kind)})
 
     def make(size: int) -> Any:
         layers, windows = [], []

@@ -1,4 +1,4 @@
-"""The filters and the solver of the CPU path, as torch operators. None has a derivative."""
+"""The filters, the solver and the mixtures of the CPU path, as torch operators. None has a derivative."""
 
 from typing import Any
 
@@ -24,3 +24,8 @@ append_deltas = _define(
 smooth = _define("filters", "smooth", "(Tensor values, Tensor lengths, int order) -> Tensor", _same_shape)
 notch = _define("filters", "notch", "(Tensor samples, float pole) -> Tensor", _same_shape)
 solve = _define("solve", "solve", "(Tensor matrices, Tensor rhs) -> Tensor", lambda _, rhs: _same_shape(rhs))
+_MIXTURE = "(Tensor matrices, Tensor origins, Tensor frames, Tensor values) -> Tensor"
+expect = _define(
+    "mixtures", "expect", _MIXTURE, lambda m, _, x, v: x.new_empty(len(x), v.shape[2], x.shape[1])
+)
+total = _define("mixtures", "total", _MIXTURE, lambda m, _, x, v: x.new_empty(len(x), m.shape[1], v.shape[2]))

@@ -1,13 +1,11 @@
 """Maximum-likelihood adaptation of HEQ to each utterance."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchheq._component import check_number
 from torchheq.functional.masks import finish, frame_mask
-from torchheq.functional.pieces import map_groups, split_frames
+from torchheq.functional.pieces import map_groups
 from torchheq.functional.ranks import is_inference
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.base import FeatureLayer
@@ -82,7 +80,7 @@ class MLAdaptedHEQ(FeatureLayer):
     def _adapt(self, features: Tensor, lengths: Tensor) -> Tensor:
         output, basis = self.base._expand(features, lengths)
         present = (frame_mask(lengths, features.shape[1])[..., None] & ~features.isnan()).to(output.dtype)
-        weights, targets = (item * present for item in self._objective(output)(output))
+        weights, targets = (item * present for item in self._objective(output))
         change = _solve(*normal_equations(basis, weights, targets), weights.sum(1), lengths)
         return finish(output + (change.mT @ basis.movedim(1, -1))[:, :, 0].mT, features, lengths)
 
@@ -90,36 +88,20 @@ class MLAdaptedHEQ(FeatureLayer):
         """The same, from one table of the basis for each utterance."""
         from torchheq.kernels.rank_basis import RankBasis  # Users of a GPU never need to import Numba.
 
-        basis, objective = RankBasis(base._basis, levels, lengths), self._objective(levels)
+        basis = RankBasis(base._basis, levels, lengths)
         coefficients = base.coefficients.to(levels).expand(len(levels), -1, -1)
         output = basis.combine(coefficients, packed=True)
-        weights = torch.empty_like(output)
-        pieces = (split_frames(item, 2 * self.num_gaussians) for item in (weights, output))
-        for into, piece in zip(*pieces, strict=True):
-            objective(piece, into, piece)  # The targets take the place of the output.
-        gram, rhs, total_weight = basis.normal_equations(weights, output)
+        gram, rhs, total_weight = basis.normal_equations(*self._objective(output))
         change = _solve(gram, rhs, total_weight, lengths)
         return basis.combine(coefficients + change[..., 0], packed=False)
 
-    def _objective(self, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
-        """Return the function from the output of ``base`` to what multiplies z z' and z in the equation.
-
-        It writes them into its other two arguments, if they are given.
-        """
+    def _objective(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        """From the output of ``base``, what multiplies z z' and what multiplies z in the equation."""
         # Both sides are multiplied by v, and values are measured from the mean, to suit float32.
-        scorer, precisions = self.gmm.scorer(like), (self.base_variance / self.gmm.variances).to(like)
-        moments = torch.cat([precisions, (self.gmm.means.to(like) - scorer.origin) * precisions], 1)
-
-        def objective(
-            output: Tensor, weights: Tensor | None = None, targets: Tensor | None = None
-        ) -> tuple[Tensor, Tensor]:
-            precision, pull = scorer.expect(output, moments).chunk(2, -1)
-            return (
-                torch.add(precision, 2 * self.alpha, out=weights),
-                torch.addcmul(pull, precision, output - scorer.origin, value=-1, out=targets),
-            )
-
-        return objective
+        scorer, precisions = self.gmm.scorer(output), (self.base_variance / self.gmm.variances).to(output)
+        moments = torch.cat([precisions, (self.gmm.means.to(output) - scorer.origin) * precisions], 1)
+        precision, pull = scorer.expect(output, moments).chunk(2, -1)
+        return precision + 2 * self.alpha, torch.addcmul(pull, precision, output - scorer.origin, value=-1)
 
 
 def _solve(gram: Tensor, rhs: Tensor, total_weight: Tensor, lengths: Tensor) -> Tensor:

@@ -17,9 +17,7 @@ from torchheq.functional.masks import frame_mask
 Tensors = tuple[Tensor, ...]
 
 CHUNK_VALUES = 1 << 17  # Feature values handled at a time.
-_EMPTY = (
-    "Cannot fit: the training data has no usable frames. It is empty, or every frame has a NaN or infinity."
-)
+_EMPTY = "Cannot fit: the training data has no usable frames. It is empty, or {}."
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,7 @@ class Frames:
 
     chunks: Callable[[], Iterator[Tensors]]
     distributed: bool
+    why_unusable: str = "every frame has a NaN or infinity"
 
     def finite(self) -> "Frames":
         """Only the frames in which every value is finite."""
@@ -54,7 +53,7 @@ class Frames:
         if self.distributed:
             totals = _all_reduce(totals, maxima)
         if not totals:
-            raise ValueError(_EMPTY)
+            raise ValueError(_EMPTY.format(self.why_unusable))
         return tuple(totals)
 
     def sample(self, size: int) -> Tensors:
@@ -72,7 +71,7 @@ class Frames:
         if self.distributed:
             kept = _all_sample(kept, size)
         if not kept or not len(kept[0]):
-            raise ValueError(_EMPTY)
+            raise ValueError(_EMPTY.format(self.why_unusable))
         return kept[1:]
 
 

@@ -1,6 +1,7 @@
 """The one Gaussian mixture model: diagonal covariances, trained by EM."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
 
 import torch
@@ -9,6 +10,8 @@ from torch.nn.functional import pad, threshold
 
 from torchheq._component import Component, check_integer
 from torchheq.functional.pieces import split_frames
+from torchheq.functional.ranks import is_inference
+from torchheq.kernels import layer_operators
 from torchheq.statistics.frames import Frames, Tensors
 from torchheq.statistics.kmeans import spread_points
 from torchheq.statistics.moments import floor_variance, mean_and_variance
@@ -47,7 +50,9 @@ class Scorer:
         scores = self.log_joint(frames)
         scores = scores.sub_(scores.detach().amax(-2, keepdim=True)).clamp_min_(-50)
         # The gradient of softmax is exactly 0 where one Gaussian takes all. That of a quotient is rounding error.
-        return scores.softmax(-2) if scores.requires_grad else scores.exp_()
+        if scores.requires_grad:
+            return scores.softmax(-2)
+        return scores.mul_(1 / math.log(2)).exp2_()  # On AMD processors, torch's exp is far slower than this.
 
     def posteriors(self, frames: Tensor) -> Tensor:
         """Shape ``(..., time, gaussian)``. Negligible values become 0, so that no product is subnormal."""
@@ -56,6 +61,8 @@ class Scorer:
 
     def expect(self, frames: Tensor, values: Tensor) -> Tensor:
         """Return ``posteriors(frames) @ values``, without keeping the posteriors."""
+        if self._suits_kernel(frames, values):
+            return self._by_kernel(layer_operators.expect, frames, values).mT
         rows = pad(values, (0, 1), value=1.0).mT  # The last gives the sum of the odds.
         sums = (rows @ self.odds(part) for part in self._split(frames))
         parts = [item[..., :-1, :] * item[..., -1:, :].reciprocal() for item in sums]
@@ -63,10 +70,22 @@ class Scorer:
 
     def total(self, frames: Tensor, values: Tensor) -> Tensor:
         """Return ``posteriors(frames).mT @ values``, the sums of an E step, likewise."""
+        if self._suits_kernel(frames, values):
+            return self._by_kernel(layer_operators.total, frames, values)
         pairs = zip(map(self.odds, self._split(frames)), self._split(values), strict=True)
         return reduce(
             Tensor.add_, ((rows.mT / odds.sum(-2, keepdim=True)) @ odds.mT for odds, rows in pairs)
         ).mT
+
+    def _suits_kernel(self, frames: Tensor, values: Tensor) -> bool:
+        return is_inference(frames, values, self.matrix) and frames.numel() > 0
+
+    def _by_kernel(self, operator: Callable[..., Tensor], frames: Tensor, values: Tensor) -> Tensor:
+        matrices, origins, batch, values = (
+            item.reshape(-1, *item.shape[-2:]) for item in (self.matrix, self.origin, frames, values)
+        )
+        result = operator(matrices, origins[:, 0], batch, values)
+        return result.view(*frames.shape[:-2], *result.shape[1:])
 
     def _split(self, frames: Tensor) -> tuple[Tensor, ...]:
         return split_frames(frames, self.matrix.numel() // self.matrix.shape[-1])

@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 
 from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust.denoiser import NUM_CEPSTRA, Denoiser
+from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 from torchheq.audio.robust.warping import Warping
 from torchheq.functional.masks import finish, frame_mask, is_readable
 from torchheq.functional.ranks import rank_cdf
 from torchheq.layers.arma import ARMA
 from torchheq.layers.base import FeatureLayer
-from torchheq.layers.cmvn import CMVN
 from torchheq.layers.deltas import Deltas
 from torchheq.layers.sequential import Sequential
 from torchheq.statistics.data import TrainingData, training_data
@@ -39,7 +39,7 @@ class RobustChain(FeatureLayer):
         super().__init__(extractor.num_mels, needs_fit=True)
         self.denoiser = Denoiser(extractor, max_steps)
         self.warping = Warping(NUM_CEPSTRA, extractor)
-        self.normalization = Sequential(Deltas(), CMVN(), ARMA())
+        self.normalization = Sequential(Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA())
         self._register_state("pause", torch.zeros(3 * NUM_CEPSTRA))
 
     def __repr__(self) -> str:
@@ -62,21 +62,21 @@ class RobustChain(FeatureLayer):
 
     def _fit(self, data: TrainingData) -> None:
         """Read the corpus once, and learn from a sample of it."""
-        padded, lengths = Frames(lambda: _segments(data), data.distributed).sample(_NUM_SEGMENTS)
+        unusable = "every waveform is digital silence, NaN or shorter than 25 ms"
+        padded, lengths = Frames(lambda: _segments(data), data.distributed, unusable).sample(_NUM_SEGMENTS)
         segments = sorted((rows[:n] for rows, n in zip(padded, lengths.tolist(), strict=True)), key=len)
         sample = training_data(
             segments, {}, num_features=None, device=padded.device, seed=data.seed, distributed=False
         )
-        self.denoiser._fit_on(sample)
-        denoised = list(sample.map(self.denoiser._advance).batches())
-        self.warping._fit_on(replace(sample, batches=lambda: iter(denoised)))
+        batches = list(sample.batches())
+        for stage in self.denoiser, self.warping, self.normalization:
+            stage._fit_on(replace(sample, batches=batches.__iter__))
+            batches = list(map(stage._advance, batches))
 
         pauses = []
-        for before, batch in zip(sample.batches(), denoised, strict=True):
-            output = self.normalization(self.warping(batch.features, batch.lengths), batch.lengths)
-            levels = rank_cdf(before.features.mean(2, keepdim=True), batch.lengths)[..., 0]
-            quiet = levels <= (1 / batch.lengths[:, None]).clamp(min=_PAUSE)
-            pauses.append(output[quiet & frame_mask(batch.lengths, output.shape[1])])
+        for before, after in zip(sample.batches(), batches, strict=True):
+            levels = rank_cdf(before.features.mean(2, keepdim=True), before.lengths)[..., 0]
+            pauses.append(after.features[(levels <= _PAUSE) & frame_mask(before.lengths, levels.shape[1])])
         self.pause.copy_(torch.cat(pauses).mean(0).nan_to_num())
 
         if data.distributed:  # Training magnifies any difference in rounding between the processes.

@@ -1,4 +1,4 @@
-"""Two estimates of the clean cepstra, whose errors differ, and their mean."""
+"""Two estimates of the clean cepstra, whose errors differ, and a weighted mean of them."""
 
 from copy import deepcopy
 
@@ -15,6 +15,7 @@ from torchheq.layers.vts import VTS
 from torchheq.statistics.data import TrainingData
 
 NUM_CEPSTRA = 13
+_NETWORK_SHARE = 0.7
 
 
 class Denoiser(FeatureLayer):
@@ -56,7 +57,7 @@ class Denoiser(FeatureLayer):
         return map_groups(run, log_mels - self.spectrum.to(log_mels), lengths, network.WIDTH // 2)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return (self.by_vts(features, lengths) + self.by_network(features, lengths)) / 2
+        return self.by_vts(features, lengths).lerp(self.by_network(features, lengths), _NETWORK_SHARE)
 
     def _output_size(self, num_features: int) -> int:
         return NUM_CEPSTRA

@@ -13,6 +13,7 @@ from torchheq.audio.robust.noise import Distorter
 
 _BATCH_SIZE = 8
 _NEIGHBOURS = 30  # A batch is drawn from this many segments to each side, in order of length.
+_CLIP_PERIOD, _CLIP_FRAMES = 5, (20, 100)  # Every fifth batch holds clips of this many frames.
 _FRAMES_PER_STEP = 80  # A small corpus gets fewer steps, so that it is not learned by heart.
 _LEARNING_RATE = 3e-3
 _WEIGHT_DECAY = 0.05
@@ -40,6 +41,8 @@ def train(
     num_steps = min(max_steps, sum(map(len, segments)) // _FRAMES_PER_STEP)
     for step in range(num_steps):
         chosen = [segments[index] for index in _neighbours(len(segments), generator)]
+        if step % _CLIP_PERIOD == 0:
+            chosen = _clips(segments, sum(map(len, chosen)), generator)
         lengths = torch.tensor([len(segment) for segment in chosen])
         clean = distorter.vary_speaker(pad_sequence(chosen, batch_first=True))
         noisy = distorter.distort(clean, lengths) - distorter.spectrum
@@ -62,6 +65,16 @@ def _neighbours(count: int, generator: torch.Generator) -> list[int]:
     offsets = torch.randint(-_NEIGHBOURS, _NEIGHBOURS + 1, (_BATCH_SIZE,), generator=generator)
     indices = (torch.randint(count, (), generator=generator) + offsets) % (2 * count)
     return torch.minimum(indices, 2 * count - 1 - indices).tolist()
+
+
+def _clips(segments: list[Tensor], num_frames: int, generator: torch.Generator) -> list[Tensor]:
+    """Short stretches around loud frames, so that the network does not count on a pause."""
+    size = int(torch.randint(*_CLIP_FRAMES, (), generator=generator))
+    clips = []
+    for index in torch.randint(len(segments), (1 + num_frames // size,), generator=generator).tolist():
+        middle = int(segments[index].exp().sum(1).sqrt().multinomial(1, generator=generator))
+        clips.append(segments[index][max(0, middle - size // 2) :][:size])
+    return clips
 
 
 def _loss(output: Tensor, clean: Tensor, lengths: Tensor) -> Tensor:

@@ -63,8 +63,8 @@ class Warping(FeatureLayer):
 
 def warping_maps(num_cepstra: int, extractor: LogMel) -> Tensor:
     """Matrices ``(factor, input, output)`` that read the smoothed log spectrum at scaled frequencies."""
-    edges = np.log1p(np.array([extractor.low_frequency, extractor.high_frequency]) / 700)
-    centers, bands = np.linspace(*edges, extractor.num_mels + 2)[1:-1], np.arange(extractor.num_mels)
+    low, high = np.log1p(np.array([extractor.low_frequency, extractor.high_frequency]) / 700)
+    centers, bands = np.linspace(low, high, extractor.num_mels + 2)[1:-1], np.arange(extractor.num_mels)
     sources = np.interp(np.log1p(_FACTORS[:, None] * np.expm1(centers)), centers, bands)
     reading = torch.tensor((1 - np.abs(bands[:, None] - sources[:, None])).clip(min=0))
     dct = dct_matrix(num_cepstra, extractor.num_mels)

@@ -1,0 +1,51 @@
+"""CMVN that leans on the training speech while an utterance is short."""
+
+import torch
+from torch import Tensor
+
+from torchheq.audio.robust.network import shares
+from torchheq.functional.masks import finish
+from torchheq.layers.base import FeatureLayer
+from torchheq.statistics.data import Batch, TrainingData
+from torchheq.statistics.frames import Tensors
+
+_PRIOR_FRAMES = 100
+
+
+class SteadyCMVN(FeatureLayer):
+    """Normalize finite features as if each utterance had one more second, of typical mean and variance.
+
+    Plain CMVN would take the very word out of a clip that holds only one. This suits denoised features alone: they
+    have already lost their level and their channel.
+    """
+
+    mean: Tensor
+    variance: Tensor
+
+    def __init__(self, num_features: int) -> None:
+        super().__init__(num_features, needs_fit=True)
+        self._register_state("mean", torch.zeros(num_features))
+        self._register_state("variance", torch.ones(num_features))
+
+    def _fit(self, data: TrainingData) -> None:
+        def select(batch: Batch) -> Tensors:
+            return tuple(item.expand_as(batch.features) for item in _moments(batch.features, batch.lengths))
+
+        count, means, variances = data.frames(select).total(
+            lambda means, variances: (torch.ones_like(means).sum(0), means.sum(0), variances.sum(0))
+        )
+        self.mean.copy_(means / count)
+        self.variance.copy_((variances / count).clamp(min=1e-4))
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        own = (lengths.to(features.dtype) / (lengths + _PRIOR_FRAMES))[:, None, None]
+        mean, variance = _moments(features, lengths)
+        mean = own * mean + (1 - own) * self.mean.to(features)
+        variance = own * variance + (1 - own) * self.variance.to(features)
+        return finish((features - mean) * variance.rsqrt(), features, lengths)
+
+
+def _moments(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    weights = shares(lengths, features).mT
+    mean = weights @ features
+    return mean, weights @ (features - mean).square()
