@@ -82,17 +82,22 @@ def test_a_gap_of_digital_silence_does_not_reach_the_stages(front_end, clips):
     assert_close((long[:52], long[152:]), (short[:52], short[52:]), atol=1e-4, rtol=0)
 
 
-def test_a_clip_with_no_pause_keeps_more_of_its_sound_than_under_cmvn(front_end, clips):
+def test_a_clip_with_no_pause_keeps_the_level_and_tilt_that_cmvn_takes_out(front_end, clips):
     """0.3 s around the loudest sample, against the same frames of the whole utterance."""
-    mfcc = torchheq.MFCC(RATE)
-    ways = [lambda x: front_end(x)[0], lambda x: torchheq.CMVN()(mfcc(x)[0])]
-    errors = np.zeros(2)
-    for waveform in map(in_noise, clips[50:]):
-        first = max(0, int(waveform.abs().argmax()) // 80 - 14)
-        for index, way in enumerate(ways):
-            part, whole = way(waveform[80 * first :][:2400]), way(waveform)
-            errors[index] += (part - whole[first : first + len(part)]).square().mean() / whole.var()
+
+    def compare(extract):
+        parts, wholes = [], []
+        for clip in clips[50:]:
+            waveform, first = in_noise(clip, 20), max(0, int(clip.abs().argmax()) // 80 - 14)
+            parts.append(extract(waveform[80 * first :][:2400]))
+            wholes.append(extract(waveform)[first : first + len(parts[-1])])
+        return torch.cat(parts), torch.cat(wholes)
+
+    ours = compare(lambda x: front_end(x)[0])
+    cmvn = compare(lambda x: torchheq.CMVN()(torchheq.MFCC(RATE)(x)[0]))
+    errors = [(part - whole)[:, :2].square().mean() for part, whole in (ours, cmvn)]
     assert errors[0] < 0.7 * errors[1]
+    assert torch.stack(ours).flatten(1).corrcoef()[0, 1] > 0.85
 
 
 def test_steady_cmvn_follows_its_equation():
