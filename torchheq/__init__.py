@@ -67,4 +67,4 @@ else:
         raise AttributeError(f"module 'torchheq' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted([*__all__, "__version__"])
+        return sorted([*__all__, "audio", "corpus", "integrations", "__version__"])

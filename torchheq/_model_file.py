@@ -47,9 +47,13 @@ def save(
             ``torchheq apply`` can run the model on audio.
         enhancer: The :class:`MMSELSA` that ran before the extractor.
     """
+    parts = {"layer": layer, "extractor": extractor, "enhancer": enhancer}
+    kinds = [type(part).__name__ for part in parts.values() if part is not None]
+    if "RobustFrontEnd" in kinds and len(kinds) > 1:
+        raise ValueError("RobustFrontEnd is a whole chain. Save it alone, with no extractor or enhancer.")
     metadata = {"format": "torchheq", "format_version": str(FORMAT_VERSION), "written_by": __version__}
     tensors = {}
-    for name, part in {"layer": layer, "extractor": extractor, "enhancer": enhancer}.items():
+    for name, part in parts.items():
         if part is None and name != "layer":
             continue
         if not isinstance(part, Component):

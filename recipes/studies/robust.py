@@ -120,12 +120,19 @@ def awkward_task(task: Task, split: str = "test", noise_set: str = "B") -> Task:
             item for copy in range(4) for item in task.noise.add(utterances, split, noise_set, 10, copy=copy)
         ]
 
+    def dither() -> np.ndarray:
+        return generator.integers(-1, 2, SAMPLE_RATE // 2) / 2**15
+
+    generator = np.random.default_rng(0)
     whole = noisy(task.splits[split])
     recorded = {
         "As recorded": whole,
         "No pause at either end": noisy(trimmed(task.splits[split])),
         "0.5 s of zeros at each end": [
             replace(u, samples=np.pad(u.samples, SAMPLE_RATE // 2)) for u in whole
+        ],
+        "0.5 s of 16-bit dither at each end": [
+            replace(u, samples=np.concatenate([dither(), u.samples, dither()])) for u in whole
         ],
     }
     if task.corpus.name == "digits":

@@ -6,13 +6,13 @@ from tests.audio import slow
 from torchheq import MFCC, Deltas, Sequential, TableHEQ
 
 
-@pytest.mark.parametrize(("order", "window"), [(1, 1), (2, 2), (3, 3)])
-def test_deltas_follow_the_regression_to_each_utterances_own_end(order, window):
+@pytest.mark.parametrize(("order", "context"), [(1, 1), (2, 2), (3, 3)])
+def test_deltas_follow_the_regression_to_each_utterances_own_end(order, context):
     features, lengths = torch.randn(4, 12, 3, dtype=torch.float64), [12, 7, 2, 1]
-    result = Deltas(order, window=window)(features, lengths)
+    result = Deltas(order, context=context)(features, lengths)
     for row, utterance, length in zip(result, features, lengths, strict=True):
         np.testing.assert_allclose(
-            row[:length], slow.with_deltas(utterance[:length], order, window), atol=1e-12
+            row[:length], slow.with_deltas(utterance[:length], order, context), atol=1e-12
         )
         assert not row[length:].any()
 
@@ -41,7 +41,7 @@ def test_a_nan_does_not_give_its_neighbours_a_slope():
     torch.testing.assert_close(Deltas()(features), expected, equal_nan=True)
 
 
-@pytest.mark.parametrize("options", [{"order": 0}, {"order": 4}, {"window": 0}])
+@pytest.mark.parametrize("options", [{"order": 0}, {"order": 4}, {"context": 0}])
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         Deltas(**options)

@@ -1,9 +1,12 @@
 """RobustFrontEnd: its stages against slow versions, its fit, and awkward audio."""
 
 import copy
+import zlib
+from functools import partial
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 import torch.distributed as dist
 from scipy import fft
@@ -66,10 +69,12 @@ def test_the_level_hardly_matters(front_end, clips, gain):
     assert (front_end(gain * waveform)[0] - front_end(waveform)[0]).square().mean().sqrt() < 0.05
 
 
-def test_digital_silence_is_a_pause_and_leaves_the_speech_as_it_was(front_end, clips):
+@pytest.mark.parametrize("step", [0, 2**-15], ids=["zeros", "dither"])
+def test_digital_silence_is_a_pause_and_leaves_the_speech_as_it_was(front_end, clips, step):
     waveform = in_noise(clips[55])
     plain = front_end(waveform)[0]
-    padded = front_end(pad(waveform, (4000, 8000)))[0]
+    padded = pad(waveform, (4000, 8000))
+    padded = front_end(padded + step * torch.randint(-1, 2, padded.shape))[0]
     assert (padded[50 : 50 + len(plain)] - plain).square().mean().sqrt() < 0.15
     pause = front_end(torch.zeros(200))[0]
     assert (padded[:48] == pause).all() and (padded[-97:] == pause).all()
@@ -173,6 +178,8 @@ def test_other_sample_rates(clips, rate):
         ([torch.zeros(8000)], "silen"),
         ([torch.randn(100)], "silen"),
         ("train/", "corpus.fit"),
+        ([torch.randn(300, 39)], "Item 0.*features"),
+        ((torch.randn(800), 8000), "sample_rate"),
         ([(torch.randn(800), 8000)], "Item 0.*sample_rate"),
         ([torch.randn(800), "a.wav"], "Item 1.*str"),
         ([torch.zeros(800, dtype=torch.int16)], "32768"),
@@ -193,6 +200,59 @@ def test_it_must_be_fitted_or_loaded(front_end, clips):
     assert not new.is_fitted and not list(front_end.parameters())
     new.load_state_dict(front_end.state_dict())
     assert new.is_fitted and torch.equal(new(clips[0])[0], front_end(clips[0])[0])
+
+
+def test_a_state_for_another_sample_rate_is_refused(front_end):
+    other = RobustFrontEnd(16000)
+    with pytest.raises(RuntimeError, match="for 8000 Hz, but this one is for 16000 Hz"):
+        other.load_state_dict(front_end.state_dict())
+    assert not other.is_fitted
+
+
+def test_a_fit_warns_of_too_little_speech_and_can_show_its_steps(clips, caplog, capsys):
+    quick_fit([(in_noise(clips[0]).repeat(2)[:24_120],)], progress=True)
+    assert "only 3.0 s of speech" in caplog.text and "3/3" in capsys.readouterr().err
+
+
+def test_float64_as_the_default_type(front_end, clips):
+    expected = front_end(clips[0])[0]
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert_close(front_end(clips[0])[0], expected)
+        assert quick_fit(clips[:2])(clips[0])[0].std() > 0.3
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_it_is_never_part_of_another_chain(front_end, clips, tmp_path):
+    soundfile.write(tmp_path / "a.wav", clips[0].numpy(), RATE)
+    model, fit = tmp_path / "model", torchheq.corpus.fit
+    for call, message in [
+        (partial(torchheq.save, front_end, model, enhancer=torchheq.MMSELSA(RATE)), "whole chain"),
+        (partial(torchheq.save, torchheq.CMN(), model, extractor=front_end), "whole chain"),
+        (partial(fit, torchheq.CMN(), tmp_path, model, extractor=front_end), "whole chain"),
+        (partial(fit, lambda _: RobustFrontEnd(RATE), tmp_path, model), "that class"),
+        (partial(fit, RobustFrontEnd(RATE), tmp_path, model, sample_rate=16000), "is for 8000 Hz"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert not model.exists()
+
+
+def test_a_stored_state_keeps_its_names_and_its_meaning():
+    """Users' models hold these tensors, and not the constants of the code, so neither may change."""
+    front_end, state = RobustFrontEnd(RATE), {}
+    for name, tensor in front_end.state_dict().items():
+        draws = np.random.RandomState(zlib.crc32(name.encode())).uniform(-1, 1, tensor.shape)
+        is_positive = name.endswith(("fitted", "weights", "variances", "variance"))
+        state[name] = torch.tensor(1 + draws / 2 if is_positive else draws / 10).float()
+    front_end.load_state_dict(state | {"_chain.sample_rate": torch.tensor(RATE)})
+    noise = np.random.RandomState(0).normal(0, 0.1, RATE) * np.sin(np.arange(RATE) / 700)
+    features = front_end.double()(torch.from_numpy(noise))[0]
+    assert zlib.crc32(" ".join(sorted(state)).encode()) == 354322404
+    np.testing.assert_allclose(
+        features[[0, 30, 60, 97], [0, 5, 14, 38]], [-3.2796, -0.4513, -0.652, 0.256], atol=1e-3
+    )
 
 
 def fit_a_share(rank, folder, clips):

@@ -88,6 +88,8 @@ def test_robust_makes_its_own_features(run, tmp_path):
     for index, clip in enumerate(clips):
         np.testing.assert_allclose(np.load(f"out/{index}.npy"), front_end(clip)[0], atol=1e-3)
     run("report --model model wav page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "RobustFrontEnd" in page and "39 features" in page and "RobustChain" not in page
     assert "RobustFrontEnd" in run("info model").stdout
 
     for command, message in [
@@ -96,7 +98,9 @@ def test_robust_makes_its_own_features(run, tmp_path):
         ("apply --method robust wav other", "fit"),
         ("fit --method robust,cmvn wav other", "whole chain"),
         ("fit --method 'adapted(robust)' wav other", "takes audio"),
-        ("fit --method robust --features log-mel wav other", "--features"),
+        ("fit --method robust --extractor log-mel wav other", "--extractor"),
+        ("fit --method robust --enhancer mmse-lsa wav other", "--enhancer"),
+        ("fit --method 'robust(16000)' wav other", "max_steps=16000"),
     ]:
         result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
         assert result.exit_code and message in result.stderr and not (tmp_path / "other").exists(), command
@@ -131,7 +135,7 @@ def test_options_and_chains(run, arguments, make):
 
 def test_front_end_options(run, tmp_path):
     write_audio(tmp_path / "wav/a.wav", rate=16000)
-    front_end = "--features 'log-mel(num_mels=9, style=kaldi)' --enhancer 'mmse-lsa(aggression=0.5)'"
+    front_end = "--extractor 'log-mel(num_mels=9, style=kaldi)' --enhancer 'mmse-lsa(aggression=0.5)'"
     run(f"fit --method table {front_end} --sample-rate 8000 wav model")
     model = read_model("model")
     assert repr(model.extractor) == repr(torchheq.LogMel(8000, num_mels=9, style="kaldi"))
@@ -194,7 +198,7 @@ def test_the_summary_and_the_status_tell_of_bad_utterances(run, tmp_path):
         ("apply --model nowhere in out", 1, "nowhere: No such file"),
         ("apply --model in/utt00.npy in out", 1, "not a torchheq model"),
         ("apply --model small in out", 1, "takes 2 features, but utt00 (in/utt00.npy) has 13"),
-        ("apply --method cmn --features mfcc in out", 1, "holds features"),
+        ("apply --method cmn --extractor mfcc in out", 1, "holds features"),
         ("apply --method cmn --per-speaker in out", 1, "speaker"),
         ("apply --method cmn in scp:out.scp", 1, "Write ark,scp:"),
         ("apply --method cmn in ark,q:out", 1, "no option 'q'"),

@@ -195,7 +195,7 @@ def test_fuzzed_files_are_read_or_refused(tmp_path, name):
 
     def parse():
         if name in LABELS:
-            return Labels(path, as_manners=True, frame_shift=None)
+            return Labels(path, as_manners=True, frame_shift_ms=None)
         opened = corpus.read(tmp_path if name in TABLES else path)
         errors = []
         for key in opened.keys():  # noqa: SIM118
@@ -230,7 +230,7 @@ def test_a_key_that_cannot_be_encoded_is_skipped(tmp_path, output, caplog):
     assert rb"Skipped \ud800" in caplog.text.encode()
 
 
-@pytest.mark.parametrize("option", [{"frame_shift": 10}, {"sample_rate": 16}, {"channel": -1}])
+@pytest.mark.parametrize("option", [{"frame_shift_ms": 0.01}, {"sample_rate": 16}, {"channel": -1}])
 def test_python_keywords_have_the_ranges_of_their_flags(tmp_path, option):
     write_audio(tmp_path / "a.wav")
     with pytest.raises(ValueError, match=f"^{next(iter(option))} must be"):

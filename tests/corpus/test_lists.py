@@ -146,7 +146,7 @@ def test_a_data_directory_states_its_frame_shift(tmp_path):
     (source / "frame_shift").write_text("0.03\n")
     for name, format in ("kaldi", "kaldi"), ("htk", "htk"), ("cuts.jsonl", None):
         corpus.apply(torchheq.CMN(), source, tmp_path / name, format=format)
-        assert corpus.read(tmp_path / name)["a"].frame_shift == 0.03
+        assert corpus.read(tmp_path / name)["a"].frame_shift_ms == 30
     (source / "frame_shift").write_text("30\n")
     with pytest.raises(CorpusError, match=r"frame_shift:1: .* in seconds"):
         corpus.read(source)

@@ -61,9 +61,8 @@ _job_options = _together(
         "--per-speaker", is_flag=True, help="The same, by the speakers of a data directory or cuts."
     ),
     click.option(
-        "--features",
-        type=Calls("front end", EXTRACTORS),
-        metavar="FRONT-END",
+        "--extractor",
+        type=Calls("extractor", EXTRACTORS),
         help="For audio: mfcc (the default) or log-mel, with options: 'log-mel(num_mels=80)'.",
     ),
     click.option("--enhancer", type=Calls("enhancer", ENHANCERS), help="Denoise audio first: mmse-lsa."),
@@ -94,7 +93,7 @@ def _take_layer(options: dict[str, Any]) -> Any:
     takes_model = "model" in options
     model, window, causal = options.pop("model", None), options.pop("window"), options.pop("causal")
     calls = [call for chain in options.pop("method") for call in chain]
-    options["extractor"] = front_end_maker(options.pop("features"))
+    options["extractor"] = front_end_maker(options["extractor"])
     options["enhancer"] = front_end_maker(options["enhancer"])
     if model is None and not calls:
         raise click.UsageError(
@@ -125,10 +124,10 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 )
 @click.option("--clean", metavar="INPUT", help="The clean twins of INPUT, by key (stereo, splice).")
 @click.option(
-    "--frame-shift",
-    type=click.FloatRange(0, 1, min_open=True),
-    metavar="SECONDS",
-    help="To place a CTM's times.  [default: that of INPUT, or 0.01]",
+    "--frame-shift-ms",
+    type=click.FloatRange(1, 1000),
+    metavar="MS",
+    help="To place a CTM's times.  [default: that of INPUT, or 10]",
 )
 @click.option(
     "--seed",

@@ -139,6 +139,9 @@ def _build(call: Call, size: int, cdf: Callable[[], Any] | None = None) -> Any:
         raise click.UsageError(
             f"{call.name} has {len(parameters)} options, but is given {len(call.arguments)}"
         )
+    for (name, parameter), value in zip(parameters.items(), call.arguments, strict=False):
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            raise click.UsageError(f"name that option of {call.name}, as in {name}={value.name}")
     given = dict(zip(parameters, call.arguments, strict=False))
     for name, value in call.options.items():
         if name not in parameters:
@@ -203,7 +206,7 @@ def list_methods() -> str:
 @click.command()
 def methods() -> None:
     """List every method and front end with its options."""
-    groups = {"--method": METHODS, "cdf=": CDFS, "--features": EXTRACTORS, "--enhancer": ENHANCERS}
+    groups = {"--method": METHODS, "cdf=": CDFS, "--extractor": EXTRACTORS, "--enhancer": ENHANCERS}
     for title, names in groups.items():
         click.echo(title)
         for word, name in names.items():

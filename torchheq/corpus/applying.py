@@ -267,7 +267,7 @@ class _Job:
             pieces = self.output.encode(utterance)
         except CorpusError as error:
             raise CorpusError(f"{entry}: {explain(error)}") from None
-        return Record(entry.key, entry.position, stamp, frames, features, utterance.frame_shift), pieces
+        return Record(entry.key, entry.position, stamp, frames, features, utterance._frame_shift), pieces
 
     def _summarize(self) -> Summary:
         counts = self.utterances + self.resumed, self.frames + self.frames_resumed, self.resumed

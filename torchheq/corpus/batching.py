@@ -22,7 +22,7 @@ from torchheq.layers.sequential import Sequential
 # These work along time and not on a distribution, so joining a speaker's utterances would only blur their ends.
 _NEVER_POOLED = ("ARMA", "Deltas", "VTS")
 
-Layer = FeatureLayer | RobustFrontEnd | Callable[[int], FeatureLayer | RobustFrontEnd]  # or what makes one
+Layer = FeatureLayer | RobustFrontEnd | type[RobustFrontEnd] | Callable[[int], FeatureLayer]
 Result = np.ndarray | str  # an utterance's values, or why it has none
 
 
@@ -53,6 +53,8 @@ def _is_robust(layer: Any) -> bool:
 
 def _check_layer(layer: Any, name: str = "layer") -> FeatureLayer:
     """Refuse the other things that a model file or a caller may hand over."""
+    if _is_robust(layer):
+        raise ValueError("pass a RobustFrontEnd or that class, and not a function that makes one")
     if not isinstance(layer, FeatureLayer):
         raise ValueError(f"{name} is a {type(layer).__name__}, which does not transform features")
     return layer

@@ -32,7 +32,7 @@ def fit(
     *,
     labels: FilePath | None = None,
     clean: FilePath | None = None,
-    frame_shift: float | None = None,
+    frame_shift_ms: float | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Summary:
@@ -48,7 +48,7 @@ def fit(
         model: The model file to write.
         labels: A CTM alignment, or a table with a key and then a label for each frame.
         clean: The clean twins of the utterances of ``source``, under the same keys.
-        frame_shift: Seconds between frames, to place a CTM's times. By default the input's own, or 0.01.
+        frame_shift_ms: Time between frames, to place a CTM's times. By default the input's own, or 10.
         seed: Decides the sampling and the starting points.
         **options: ``extractor``, ``device``, ``utt2spk`` and the others in ``docs/large-corpora.md``.
 
@@ -64,8 +64,10 @@ def fit(
         120
         13
     """
-    if frame_shift is not None and not 0 < frame_shift <= 1:
-        raise ValueError(f"frame_shift must be in seconds, above 0 and at most 1, but it is {frame_shift}")
+    if frame_shift_ms is not None and not 1 <= frame_shift_ms <= 1000:
+        raise ValueError(
+            f"frame_shift_ms must be in milliseconds, from 1 to 1000, but it is {frame_shift_ms}"
+        )
     settings = Options(**options)
     fitted, data = open_input(layer, source, settings)
     fitted.to(data.device)
@@ -73,7 +75,7 @@ def fit(
         fitted, {name for name, value in [("labels", labels), ("clean", clean)] if value is not None}
     )
     as_manners = any(type(part).__name__ == "AttributeHEQ" for part in fitted.modules())
-    classes = None if labels is None else Labels(labels, as_manners=as_manners, frame_shift=frame_shift)
+    classes = None if labels is None else Labels(labels, as_manners=as_manners, frame_shift_ms=frame_shift_ms)
     examples = _Examples(data, classes, clean)
     guard = Guard(examples.files(), settings.overwrite)
     guard.check(model)
@@ -88,7 +90,8 @@ def fit(
         if not summary.utterances:
             raise CorpusError(f"all {len(summary.failures):,} utterances were skipped, so nothing was fitted")
         columns: dict[str, Any] = {name: _Column(examples, name) for name in examples.names}
-        fitted.fit(columns.pop("data"), seed=seed, distributed=team.size > 1, **columns)
+        learn = partial(data.robust._chain.fit_showing, progress=data.progress) if data.robust else fitted.fit
+        learn(columns.pop("data"), seed=seed, distributed=team.size > 1, **columns)
         if team.rank == 0:
             guard.check(model)
             extractor = None if data.robust else data.extractor

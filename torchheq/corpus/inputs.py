@@ -94,7 +94,7 @@ class Corpus:
         except (CorpusError, OSError, MemoryError) as error:
             raise CorpusError(f"{entry}: {explain(error).removeprefix(entry.where + ': ')}") from None
         utterance.key, utterance.speaker = entry.key, entry.speaker
-        utterance.frame_shift = utterance.frame_shift or self._frame_shift
+        utterance._frame_shift = utterance._frame_shift or self._frame_shift
         return utterance
 
     def _load_with_text(self, entry: Entry) -> Utterance:

@@ -25,12 +25,12 @@ class Labels:
     Args:
         path: The file, with or without ``ark:`` before it.
         as_manners: Read names as ARPAbet phones, and give their manners. Otherwise each name is a class.
-        frame_shift: Seconds between frames, if the utterances' own is not to be used.
+        frame_shift_ms: Time between frames, if the utterances' own is not to be used.
     """
 
-    def __init__(self, path: FilePath, *, as_manners: bool, frame_shift: float | None) -> None:
+    def __init__(self, path: FilePath, *, as_manners: bool, frame_shift_ms: float | None) -> None:
         self.path = (parse_specifier(os.fspath(path)) or (None, os.fspath(path)))[1]
-        self._as_manners, self._frame_shift = as_manners, frame_shift
+        self._as_manners, self._frame_shift_ms = as_manners, frame_shift_ms
         self._classes: dict[str, int] = {}
         self._labels: dict[str, np.ndarray | Segments] = {}
         if is_stream(self.path):
@@ -85,13 +85,13 @@ class Labels:
             if len(labels) != frames:
                 raise CorpusError(f"{entry}: it has {frames} frames, but {len(labels)} labels in {self.path}")
             return labels
-        shift = self._frame_shift or utterance.frame_shift or 0.01
-        spans = [(*_frames(segment, 1000 * shift), self._classes[segment[2]]) for segment in labels]
+        shift = self._frame_shift_ms or utterance.frame_shift_ms or 10
+        spans = [(*_frames(segment, shift), self._classes[segment[2]]) for segment in labels]
         # Front ends differ by a few frames at the end. Far more than that is a mistake of units.
         if (covered := max(stop for _, stop, _ in spans)) > 1.2 * frames + 10:
             raise CorpusError(
                 f"{entry}: it has {frames} frames, but its alignment in {self.path} covers {covered}. "
-                "Check --frame-shift, and that the times count from the start of the utterance."
+                "Check --frame-shift-ms, and that the times count from the start of the utterance."
             )
         # Between the segments lies silence, which is manner 0, or else a class of its own.
         result = np.full(frames, 0 if self._as_manners else len(self._classes), np.int32)

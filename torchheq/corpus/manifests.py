@@ -141,7 +141,7 @@ class _Reader:
             rate = stored["sampling_rate"]
             first = _count_frames(_seconds(max(item["start"] - stored["start"], 0)), shift, rate)
             entry = crop(entry, first, first + _count_frames(_seconds(item["duration"]), shift, rate) - 1)
-        return replace(entry, load=lambda: replace(entry.load(), frame_shift=shift))
+        return replace(entry, load=lambda: replace(entry.load(), _frame_shift=shift))
 
     def _kaldi_location(self, where: str, stored: Item) -> tuple[str, str]:
         if not stored["storage_path"].endswith(".scp"):
@@ -243,7 +243,7 @@ def _load_with_lhotse(text: str, use_features: bool, channel: int | None) -> Utt
         return Utterance(values.astype(np.float32), item.sampling_rate)
     if values.ndim != 2:
         raise CorpusError(f"it has shape {values.shape}, but features have shape (time, feature)")
-    return Utterance(values.astype(np.float32), frame_shift=item.frame_shift)
+    return Utterance(values.astype(np.float32), _frame_shift=item.frame_shift)
 
 
 def describe(entry: Entry, stored: Item, text: str | None) -> Item:

@@ -65,7 +65,7 @@ class _Survey:
 
     def __init__(self, source: Source, spool: IO[bytes]) -> None:
         self.source, self.spool = source, spool
-        self.width = source.num_features
+        self.width = (source.robust or source).num_features
         self.keys: list[str] = []
         self.lengths: list[int] = []
         self.faults = {name: np.zeros(self.width, int) for name in ("NaN", "infinite", "constant")}
@@ -76,7 +76,7 @@ class _Survey:
 
     def load(self, entry: Entry) -> Utterance:
         utterance = self.source.load_unchecked(entry)
-        values = utterance.values
+        values = self._shown(utterance.values)
         low, high = values.min(axis=0), values.max(axis=0)
         self.faults["NaN"] += np.isnan(low)
         self.faults["infinite"] += np.isinf(low) | np.isinf(high)
@@ -84,8 +84,14 @@ class _Survey:
         self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
         return refuse_nan(entry, utterance)
 
+    def _shown(self, values: np.ndarray) -> np.ndarray:
+        """What stands for the input. ``RobustFrontEnd``'s log-mels could not be compared with its cepstra."""
+        if self.source.robust is None:
+            return values
+        return self.source.robust._chain.untreated(torch.from_numpy(values)).numpy()
+
     def add(self, utterances: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
-        pairs = [np.hstack(pair) for _, *pair in utterances]
+        pairs = [np.hstack([self._shown(before), after]) for _, before, after in utterances]
         for (key, _, _), pair in zip(utterances, pairs, strict=True):
             self.keys.append(key)
             self.lengths.append(len(pair))
@@ -100,10 +106,13 @@ class _Survey:
     def conclude(self, layer: FeatureLayer) -> Findings:
         source = self.source
         before, after = self.sample[:, : self.width], self.sample[:, self.width :]
+        parts = (
+            ["The model's own cepstra, untreated"] if source.robust else [source.enhancer, source.extractor]
+        )
         findings = Findings(
             source=source.name,
-            layer=str(layer),
-            front_end=" then ".join(str(part) for part in (source.enhancer, source.extractor) if part),
+            layer=str(source.robust or layer),
+            front_end=" then ".join(str(part) for part in parts if part),
             summary=Summary(len(self.keys), sum(self.lengths), failures=source.failures),
             before=before,
             after=after,

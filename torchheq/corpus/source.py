@@ -96,10 +96,10 @@ class Source:
         robust: Any = None,
     ) -> None:
         if robust is not None:
-            if options.extractor or options.per_speaker or options.utt2spk is not None:
+            if options.extractor or options.enhancer or options.per_speaker or options.utt2spk is not None:
                 raise ValueError(
                     "RobustFrontEnd makes its own features, from each utterance alone. "
-                    "Leave out --features, --utt2spk and --per-speaker."
+                    "Leave out --extractor, --enhancer, --utt2spk and --per-speaker."
                 )
             options = replace(options, extractor=robust)
         self.name, self.robust = os.fspath(name), robust
@@ -167,16 +167,22 @@ class Source:
             if not allow_audio:
                 raise CorpusError(
                     f"{self.name} holds audio, but the model does not say how its features were made. "
-                    "Pass such features, or name the front end with --features (in Python, extractor=)."
+                    "Pass such features, or say how with --extractor (in Python, extractor=)."
                 )
             given = getattr(options.extractor, "sample_rate", getattr(options.enhancer, "sample_rate", None))
             rate = given or options.sample_rate or min(rates)
+            if options.sample_rate not in (None, rate):
+                raise ValueError(
+                    f"the front end is for {rate} Hz. Leave out sample_rate={options.sample_rate}."
+                )
             if not (given or options.sample_rate) and rate != max(rates):
                 message = "%s mixes sample rates, so all of it is read at %d Hz. --sample-rate sets another."
                 logger.warning(message, self.name, rate)
             self.extractor = build(options.extractor or resolve("MFCC"), rate).to(self.device)
             if self.robust is not None:
                 self.robust, self.extractor = self.extractor, self.extractor._log_mel
+            elif isinstance(self.extractor, resolve("RobustFrontEnd")):
+                raise ValueError("RobustFrontEnd is a whole chain. Pass it as the layer, with no extractor.")
             self.enhancer = options.enhancer and build(options.enhancer, rate).to(self.device)
             if self.enhancer and self.enhancer.sample_rate != rate:
                 raise ValueError(f"the enhancer is for {self.enhancer.sample_rate} Hz, not {rate} Hz")
@@ -236,7 +242,7 @@ class Source:
             raise CorpusError(f"{duration:.0f} s of audio do not fit in memory. Use segments.") from None
         if not len(features):
             raise CorpusError(f"it lasts {1000 * duration:.1f} ms, which is less than one frame")
-        utterance.values, utterance.sample_rate, utterance.frame_shift = features.cpu().numpy(), None, shift
+        utterance.values, utterance.sample_rate, utterance._frame_shift = features.cpu().numpy(), None, shift
 
     def units(self) -> Iterable[Unit]:
         """A list, unless the input is a stream."""
@@ -309,9 +315,13 @@ class Source:
                 chunk, frames = Chunk(), 0
         yield chunk
 
+    @property
+    def progress(self) -> bool | None:
+        """Whether bars show, or None if only on a terminal. Under ``torchrun`` they follow the first process."""
+        return self.options.progress if os.environ.get("RANK", "0") == "0" else False
+
     def progress_bar(self, total: int | None, description: str | None = None) -> tqdm:
-        """By default it shows on a terminal. Under ``torchrun`` it follows the first process."""
-        shown = self.options.progress if os.environ.get("RANK", "0") == "0" else False
+        shown = self.progress
         disable = None if shown is None else not shown
         return tqdm(total=total, desc=description, unit=" utterances", disable=disable, leave=bool(shown))
 

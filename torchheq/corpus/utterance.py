@@ -30,7 +30,6 @@ class Utterance:
         key: The name. In a folder it is the path below the folder, without its suffix.
         speaker: From ``utt2spk`` or a manifest, if there is one.
         text: The transcript, if the input has one.
-        frame_shift: Seconds from one frame to the next, if the input says so.
     """
 
     values: np.ndarray
@@ -38,8 +37,13 @@ class Utterance:
     key: str = ""
     speaker: str | None = None
     text: str | None = None
-    frame_shift: float | None = None
+    _frame_shift: float | None = field(default=None, repr=False)  # in seconds, as the formats have it
     _htk_kind: int | None = field(default=None, repr=False)
+
+    @property
+    def frame_shift_ms(self) -> float | None:
+        """Time from one frame to the next, if the input says so."""
+        return self._frame_shift and round(1000 * self._frame_shift, 9)
 
 
 @dataclass(slots=True, eq=False)

@@ -20,23 +20,23 @@ class Deltas(FeatureLayer):
 
     Args:
         order: 1 appends deltas, 2 accelerations as well, and 3 third differentials too.
-        window: Frames on each side, :math:`N`.
+        context: Frames on each side, :math:`N`.
 
     Example:
         >>> Deltas()(torch.zeros(100, 13)).shape
         torch.Size([100, 39])
     """
 
-    def __init__(self, order: int = 2, *, window: int = 2) -> None:
+    def __init__(self, order: int = 2, *, context: int = 2) -> None:
         super().__init__()
         self.order = check_choice("order", check_integer("order", order), range(1, MAX_ORDER + 1))
-        self.window = check_integer("window", window)
+        self.context = check_integer("context", context)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         if is_surely_finite(features):
-            return append_deltas(features, lengths, self.order, self.window)
+            return append_deltas(features, lengths, self.order, self.context)
         values, _ = sanitize(features, lengths)
-        return finish(append_deltas(values, lengths, self.order, self.window), features, lengths)
+        return finish(append_deltas(values, lengths, self.order, self.context), features, lengths)
 
     def _output_size(self, num_features: int) -> int:
         return num_features * (self.order + 1)

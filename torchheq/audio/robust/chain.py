@@ -1,7 +1,9 @@
 """Everything in ``RobustFrontEnd`` that comes after the log-mels, as one feature layer."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -12,6 +14,7 @@ from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust.denoiser import NUM_CEPSTRA, Denoiser
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 from torchheq.audio.robust.warping import Warping
+from torchheq.functional.deltas import append_deltas
 from torchheq.functional.masks import finish, frame_mask, is_readable
 from torchheq.functional.ranks import rank_cdf
 from torchheq.layers.arma import ARMA
@@ -24,16 +27,24 @@ from torchheq.statistics.frames import Frames, Tensors, frame_keys
 _SEGMENT = 500  # Frames. Longer utterances are cut into equal parts for fitting.
 _NUM_SEGMENTS = 1024
 _PAUSE = 0.1  # The share of an utterance's frames that counts as a pause.
+_ENOUGH_FRAMES = 30_000
+_FLOOR = -15  # The extractor's is -15.9.
+# Dither has no band over the first of these many nats above white noise of one 16-bit step, and lies the second
+# under its utterance's peak.
+_DITHER_MARGIN, _DITHER_DEPTH = 2, 9
+
+logger = logging.getLogger("torchheq.audio")
 
 
 class RobustChain(FeatureLayer):
     """Denoise, warp, append deltas, normalize and smooth.
 
-    Digital silence would pass for the noise floor, so the stages never see it. It comes out as a typical pause of
-    the training speech.
+    Digital silence, dithered or not, would pass for the noise floor, so the stages never see it. It comes out as a
+    typical pause of the training speech.
     """
 
     pause: Tensor
+    dither: Tensor
 
     def __init__(self, extractor: LogMel, max_steps: int) -> None:
         super().__init__(extractor.num_mels, needs_fit=True)
@@ -41,15 +52,35 @@ class RobustChain(FeatureLayer):
         self.warping = Warping(NUM_CEPSTRA, extractor)
         self.normalization = Sequential(Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA())
         self._register_state("pause", torch.zeros(3 * NUM_CEPSTRA))
+        self._register_state("dither", torch.zeros(extractor.num_mels))
+        self._register_state("sample_rate", torch.tensor(extractor.sample_rate))
 
     def __repr__(self) -> str:
         return "RobustChain(denoise, warp, deltas, CMVN, ARMA)"
+
+    def fit_showing(self, data: Iterable[Any], progress: bool | None, **options: Any) -> None:
+        """Fit, with a bar over the network's steps; None shows it only on a terminal."""
+        self.denoiser.progress = progress
+        self.fit(data, **options)
+
+    def untreated(self, log_mels: Tensor) -> Tensor:
+        """One utterance's cepstra and deltas as they are before every stage, for comparison."""
+        return append_deltas(self.denoiser.cepstra(log_mels)[None], torch.tensor([len(log_mels)]))[0]
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        rate, own = state_dict.get(prefix + "sample_rate"), self.denoiser.extractor.sample_rate
+        if rate is not None and not rate.is_meta and abs(float(rate) / own - 1) > 0.01:
+            raise RuntimeError(
+                f"The state is of a RobustFrontEnd for {float(rate):.0f} Hz, but this one is for {own} Hz. "
+                "Build it for that rate and resample the audio, or fit it again."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _output_size(self, num_features: int) -> int:
         return len(self.pause)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        usable = _usable(features, lengths)
+        usable = _usable(features, lengths, self.dither)
         output, counts = _compact(features, usable)
         for stage in self.denoiser, self.warping, self.normalization:
             output = stage(output, counts)
@@ -62,8 +93,18 @@ class RobustChain(FeatureLayer):
 
     def _fit(self, data: TrainingData) -> None:
         """Read the corpus once, and learn from a sample of it."""
+        extractor = self.denoiser.extractor
+        white = torch.randn(
+            extractor.sample_rate, generator=torch.Generator().manual_seed(0), dtype=torch.float32
+        )
+        self.dither.copy_(extractor(white / 2**15)[0].exp().mean(0).log())
+
         unusable = "every waveform is digital silence, NaN or shorter than 25 ms"
-        padded, lengths = Frames(lambda: _segments(data), data.distributed, unusable).sample(_NUM_SEGMENTS)
+        frames = Frames(lambda: _segments(data, self.dither), data.distributed, unusable)
+        padded, lengths = frames.sample(_NUM_SEGMENTS)
+        if (count := int(lengths.sum())) < _ENOUGH_FRAMES:
+            message = "RobustFrontEnd has only %.1f s of speech to learn from. Give it at least 5 minutes."
+            logger.warning(message, count * extractor.frame_shift_ms / 1000)
         segments = sorted((rows[:n] for rows, n in zip(padded, lengths.tolist(), strict=True)), key=len)
         sample = training_data(
             segments, {}, num_features=None, device=padded.device, seed=data.seed, distributed=False
@@ -85,12 +126,15 @@ class RobustChain(FeatureLayer):
             self.load_state_dict(state[0])
 
 
-def _usable(log_mels: Tensor, lengths: Tensor) -> Tensor:
+def _usable(log_mels: Tensor, lengths: Tensor, dither: Tensor) -> Tensor:
     """The frames that are finite, and neither digital silence nor beside it: those hold only part of a sound."""
-    valid, top = frame_mask(lengths, log_mels.shape[1]), log_mels.detach().amax(2)
-    silent = (top < -15) & valid  # The extractor's floor is -15.9.
-    silent = silent | pad(silent, (1, -1)) | pad(silent, (-1, 1))
-    return valid & ~silent & log_mels.detach().sum(2).isfinite()
+    log_mels = log_mels.detach()
+    valid = frame_mask(lengths, log_mels.shape[1]) & log_mels.sum(2).isfinite()
+    excess = (log_mels - dither.to(log_mels)).amax(2)
+    peak = pad(torch.where(valid, excess, -torch.inf), (0, 1), value=-torch.inf).amax(1, keepdim=True)
+    faint = excess < (peak - _DITHER_DEPTH).clamp(max=_DITHER_MARGIN)
+    silent = ((log_mels.amax(2) < _FLOOR) | faint) & valid
+    return valid & ~(silent | pad(silent, (1, -1)) | pad(silent, (-1, 1)))
 
 
 def _compact(features: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,10 +145,10 @@ def _compact(features: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     return moved.narrow(1, 0, time), usable.sum(1)
 
 
-def _segments(data: TrainingData) -> Iterator[Tensors]:
+def _segments(data: TrainingData, dither: Tensor) -> Iterator[Tensors]:
     """Chunks in the form of :class:`Frames` whose rows are whole segments: keys, padded values and lengths."""
     for batch in data.batches():
-        features, lengths = _compact(batch.features, _usable(batch.features, batch.lengths))
+        features, lengths = _compact(batch.features, _usable(batch.features, batch.lengths, dither))
         for key, rows, length in zip(batch.keys, features, lengths.tolist(), strict=True):
             if length:
                 parts = rows[:length].float().tensor_split(-(-length // _SEGMENT))

@@ -25,6 +25,7 @@ class Denoiser(FeatureLayer):
     pause at the ends.
     """
 
+    progress: bool | None = None
     spectrum: Tensor
     _dct: Tensor
 
@@ -41,6 +42,10 @@ class Denoiser(FeatureLayer):
 
     def extra_repr(self) -> str:
         return ""
+
+    @property
+    def extractor(self) -> LogMel:
+        return self._extractor[0]
 
     def cepstra(self, log_mels: Tensor) -> Tensor:
         return log_mels @ self._dct.to(log_mels)
@@ -69,12 +74,12 @@ class Denoiser(FeatureLayer):
         self.vts._fit_on(data.map(lambda batch: batch.with_features(self.cepstra(batch.features))))
         with torch.inference_mode(False), torch.no_grad():
             segments = [
-                rows[:length].cpu().clone()
+                rows[:length].to("cpu", torch.get_default_dtype(), copy=True)
                 for batch in data.batches()
                 for rows, length in zip(batch.features, batch.lengths.tolist(), strict=True)
             ]
             weights, spectrum = training.train(
-                segments, self._extractor[0], self._max_steps, data.seed, self.spectrum.device
+                segments, self.extractor, self._max_steps, data.seed, self.spectrum.device, self.progress
             )
         for buffer, tensor in zip([*self._weights(), self.spectrum], (*weights, spectrum), strict=True):
             buffer.copy_(tensor)

@@ -58,7 +58,9 @@ class RobustFrontEnd(Component):
         """Whether the front end can be called: it is fitted or loaded."""
         return self._chain.is_fitted
 
-    def fit(self, data: Iterable[Any], *, seed: int = 0, distributed: bool = True) -> Self:
+    def fit(
+        self, data: Iterable[Any], *, seed: int = 0, distributed: bool = True, progress: bool | None = None
+    ) -> Self:
         """Learn from clean speech, in memory that does not grow with it. If this fails, nothing changes.
 
         Args:
@@ -67,11 +69,12 @@ class RobustFrontEnd(Component):
             seed: Decides the sampling, the noise and the starting points. The global generator is not used.
             distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
                 its share of the data, and all end with the same state. False fits alone.
+            progress: Whether to show a bar while the network trains. By default it shows on a terminal.
 
         Returns:
             This front end.
         """
-        if getattr(data, "ndim", None) in (1, 2) or is_pair(data):
+        if getattr(data, "ndim", None) in (1, 2) or is_pair(data) or _has_rate(data):
             data = [data]
         if isinstance(data, str | bytes | Mapping) or not (
             hasattr(data, "__iter__") or hasattr(data, "__getitem__")
@@ -80,7 +83,7 @@ class RobustFrontEnd(Component):
                 f"data must hold waveforms, but is a {type(data).__name__}. To fit on files, call "
                 "torchheq.corpus.fit(torchheq.RobustFrontEnd, folder, model)."
             )
-        self._chain.fit(_LogMels(self._log_mel, data), seed=seed, distributed=distributed)
+        self._chain.fit_showing(_LogMels(self._log_mel, data), progress, seed=seed, distributed=distributed)
         return self
 
     def forward(self, waveforms: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
@@ -105,18 +108,29 @@ class _LogMels:
         for index, item in enumerate(self.data):
             try:
                 waveforms, lengths = _unpack(item)
-                yield self.extractor(waveforms.to(self.extractor._window.device), lengths)
+                log_mels, lengths = self.extractor(waveforms.to(self.extractor._window.device), lengths)
+                if len(waveforms) > waveforms.shape[1] and not log_mels.shape[1]:
+                    raise ValueError(
+                        f"its shape, {tuple(waveforms.shape)}, looks like that of features. Pass waveforms."
+                    )
+                yield log_mels, lengths
             except (TypeError, ValueError) as error:
                 raise type(error)(f"Item {index} of the training data: {error}") from None
 
 
+def _has_rate(item: Any) -> bool:
+    return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[1], int)
+
+
 def _unpack(item: Any) -> tuple[Tensor, Lengths]:
-    if isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[1], int):
+    if isinstance(item, tuple | list) and len(item) == 1:  # As from a TensorDataset.
+        item = item[0]
+    if _has_rate(item):
         raise TypeError("it looks like (waveform, sample_rate). Pass the waveform alone.")
     waveforms, lengths = item if is_pair(item) else (item, None)
     if not isinstance(waveforms, Tensor | np.ndarray) or waveforms.ndim == 0:
         raise TypeError(
             f"expected a waveform or a (waveforms, lengths) pair, but got a {type(waveforms).__name__}. "
-            "Pass tensors or arrays."
+            "Pass tensors or arrays, or fit on files with torchheq.corpus.fit."
         )
     return torch.atleast_2d(as_tensor(waveforms)), lengths

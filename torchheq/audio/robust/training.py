@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 from torch.nn.utils.rnn import pad_sequence
+from tqdm import trange
 
 from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust.network import Weights, estimate, power_mean, shares
@@ -22,9 +23,14 @@ _FLOOR = -6.0  # Nats under a band's mean power. What lies lower cannot be recov
 
 
 def train(
-    segments: list[Tensor], extractor: LogMel, max_steps: int, seed: int, device: torch.device
+    segments: list[Tensor],
+    extractor: LogMel,
+    max_steps: int,
+    seed: int,
+    device: torch.device,
+    progress: bool | None,
 ) -> tuple[Weights, Tensor]:
-    """Learn from float32 log-mels on the CPU, each ``(time, mel)``. Return the weights and the mean spectrum."""
+    """Learn from log-mels on the CPU, each ``(time, mel)``. Return the weights and the mean spectrum."""
     generator = torch.Generator().manual_seed(seed % 2**63)
     segments = [segment - segment.logsumexp((0, 1)) + math.log(segment.numel()) for segment in segments]
     distorter = Distorter(extractor, torch.cat(segments), generator)
@@ -39,7 +45,8 @@ def train(
     adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY)
 
     num_steps = min(max_steps, sum(map(len, segments)) // _FRAMES_PER_STEP)
-    for step in range(num_steps):
+    hidden = None if progress is None else not progress
+    for step in trange(num_steps, desc="Training", unit=" steps", disable=hidden, leave=bool(progress)):
         chosen = [segments[index] for index in _neighbours(len(segments), generator)]
         if step % _CLIP_PERIOD == 0:
             chosen = _clips(segments, sum(map(len, chosen)), generator)

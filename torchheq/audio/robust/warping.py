@@ -57,7 +57,7 @@ class Warping(FeatureLayer):
         candidates = torch.einsum("btoi,fij->bftoj", deviations, maps).flatten(3)
         candidates = candidates * (mean.mT @ candidates.square() + 1e-6).rsqrt()
         likelihoods = self.gmm.scorer(cepstra).log_joint(candidates).logsumexp(-2, keepdim=True) @ mean
-        posteriors = (_EVIDENCE * lengths[:, None] * likelihoods[..., 0, 0]).softmax(1)
+        posteriors = (_EVIDENCE * lengths[:, None].to(cepstra) * likelihoods[..., 0, 0]).softmax(1)
         return finish(cepstra @ torch.einsum("bf,fij->bij", posteriors, maps), cepstra, lengths)
 
 

@@ -67,7 +67,7 @@ def read_htk(file: IO[bytes]) -> Utterance:
     else:
         values = read_array(file, order + "f4", frames, features)
     kept = kind & ~(_COMPRESSED | _CHECKSUM) if kind & _BASE_KIND != _IREFC else None
-    return Utterance(values, frame_shift=period / 1e7 or None, _htk_kind=kept)
+    return Utterance(values, _frame_shift=period / 1e7 or None, _htk_kind=kept)
 
 
 def encode_htk(utterance: Utterance, encoding: Collection[str]) -> list[bytes | memoryview]:
@@ -92,7 +92,7 @@ def encode_htk(utterance: Utterance, encoding: Collection[str]) -> list[bytes | 
     if "checksum" in encoding:
         kind |= _CHECKSUM
         tail = struct.pack(order + "H", _checksum(np.frombuffer(body, order + "u2")))
-    period = min(round((utterance.frame_shift or 0.01) * 1e7), 2**31 - 1)
+    period = min(round((utterance._frame_shift or 0.01) * 1e7), 2**31 - 1)
     return [struct.pack(order + _HEADER, frames, period, width, kind), body, tail]
 
 
