@@ -69,6 +69,13 @@ class AudioCase(Case):
         return speech_batch(size, _NOISY)
 
 
+class RobustCase(AudioCase):
+    """The whole front end. It has no peer: a NumPy version would be a second library."""
+
+    def fit(self, size: Size = TRAINING) -> nn.Module:
+        return self.build().fit(speech_batch(size, _CLEAN, 1))
+
+
 class ModelHEQCase(Case):
     """A model for each utterance."""
 
@@ -139,4 +146,7 @@ CASES = {
     "`MFCC`, 8 kHz": AudioCase(lambda: heq.MFCC(SAMPLE_RATE), audio.mfcc),
     "`LogMel`, 8 kHz": AudioCase(lambda: heq.LogMel(SAMPLE_RATE), audio.log_mel),
     "`MMSELSA`, 8 kHz": AudioCase(lambda: heq.MMSELSA(SAMPLE_RATE), audio.mmse_lsa),
+}
+WITHOUT_PEER = {
+    "`RobustFrontEnd`, 8 kHz": RobustCase(lambda: heq.RobustFrontEnd(SAMPLE_RATE), lambda _: None)
 }

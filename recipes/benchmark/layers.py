@@ -2,25 +2,28 @@
 
 from torch import nn
 
-from recipes.benchmark.cases import CASES
+from recipes.benchmark.cases import CASES, WITHOUT_PEER
 from recipes.benchmark.inputs import STANDARD
 from recipes.measure import in_new_process, median_seconds, peak_bytes, print_table, return_freed_memory
 
 SHORT, LONG = (8, 1000), (8, 4000)
+_ALL = CASES | WITHOUT_PEER
 
 
 def _speed(title: str, layer: nn.Module, device: str) -> list[str]:
-    jobs = CASES[title].jobs(layer.to(device), STANDARD, device)
-    forward, backward, peer = median_seconds(jobs._asdict(), device, turn=0.1).values()
+    jobs = _ALL[title].jobs(layer.to(device), STANDARD, device)
+    timed = {name: job for name, job in jobs._asdict().items() if name != "peer" or title in CASES}
+    times = median_seconds(timed, device, turn=0.1)
     layer.cpu()
-    return [title, *(f"{1e3 * time:.1f}" for time in (forward, backward, peer)), f"{peer / forward:.1f}"]
+    ratio = [f"{times['peer'] / times['forward']:.1f}"] if title in CASES else ["", ""]
+    return [title, *(f"{1e3 * time:.1f}" for time in times.values()), *ratio]
 
 
 def _memory(layers: dict[str, nn.Module], device: str) -> list[list[str]]:
     rows = []
     for title, layer in layers.items():
         warm, *measured = (
-            CASES[title].jobs(layer.to(device), size, device) for size in ((2, 100), SHORT, LONG)
+            _ALL[title].jobs(layer.to(device), size, device) for size in ((2, 100), SHORT, LONG)
         )
         cells = [title]
         for name in "forward", "backward":
@@ -35,7 +38,7 @@ def _memory(layers: dict[str, nn.Module], device: str) -> list[list[str]]:
 
 
 def speed_and_memory(device: str) -> None:
-    layers = {title: case.fit() for title, case in CASES.items()}
+    layers = {title: case.fit() for title, case in _ALL.items()}
     print("32 utterances of 500 to 1000 frames, with 39 MFCCs unless a row says otherwise.\n")
     print_table(
         ["Layer", "Forward, ms", "With backward, ms", "NumPy forward, ms", "Times as fast as NumPy"],

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -11,8 +12,9 @@ import torch
 from torch.testing import assert_close
 
 import torchheq
+from torchheq.functional.context import splice_frames
 from torchheq.functional.ranks import uses_kernels
-from torchheq.kernels import operators, threads
+from torchheq.kernels import layer_operators, operators, threads
 
 # Several blocks to an utterance, and enough work for every thread.
 FEATURES = torch.randn(3, 5000, 37, generator=torch.Generator().manual_seed(0))
@@ -58,6 +60,33 @@ def test_forked_workers_after_the_parent_has_used_its_threads():
     options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 120}
     results = list(torch.utils.data.DataLoader(range(2), collate_fn=everything, **options))
     assert_close(results, [expected] * 2, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("num_threads", [2, 3], ids=["pool", "torch's threads"])
+def test_tasks_run_side_by_side_and_an_error_reaches_the_caller(num_threads):
+    meeting, done, caller = threading.Barrier(num_threads, timeout=60), [], threading.get_ident()
+    threads.run(lambda task: done.append((task, meeting.wait())), range(4 * num_threads), num_threads)
+    assert sorted(task for task, _ in done) == list(range(4 * num_threads))
+
+    def fail_elsewhere(_):
+        meeting.wait()
+        if threading.get_ident() != caller:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.run(fail_elsewhere, range(num_threads), num_threads)
+
+
+@pytest.mark.parametrize(("width", "context", "num_outputs"), [(37, 1, 37), (5, 0, 3), (13, 4, 70)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_projection_of_spliced_frames(width, context, num_outputs, dtype):
+    features, size = FEATURES[..., :width].to(dtype) + 50, width * (2 * context + 1)
+    mean, weight = 50 + torch.randn(size, dtype=dtype), torch.randn(num_outputs, size, dtype=dtype)
+    expected = (splice_frames(features, LENGTHS, context) - mean) @ weight.T
+    expected[torch.arange(5000) >= LENGTHS[:, None]] = 0
+    assert_close(
+        layer_operators.project_spliced(features, LENGTHS, mean, weight), expected, atol=1e-4, rtol=0
+    )
 
 
 def test_gaussian_heq_is_the_same_to_the_bit_in_any_batch():

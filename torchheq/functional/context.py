@@ -20,23 +20,6 @@ def splice_frames(features: Tensor, lengths: Tensor, context: int) -> Tensor:
     return picked.view(batch, time, (2 * context + 1) * width)
 
 
-def project_spliced(features: Tensor, lengths: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
-    """Return ``(splice_frames(...) - mean) @ weight.T``, with 0 in the padding. For the CPU, and with no gradient.
-
-    One utterance at a time, the spliced frames are overlapping rows of a view, and stay in the cache.
-    """
-    batch, time, width = features.shape
-    context, matrix = len(mean) // width // 2, weight.T.contiguous()
-    steps = torch.arange(-context, time + context, device=features.device)
-    sources = torch.minimum(steps, lengths[:, None] - 1).clamp_(min=0)
-    output = features.new_empty(batch, time, len(weight))
-    for utterance, rows, length, result in zip(features, sources, lengths.tolist(), output, strict=True):
-        frames = utterance.index_select(0, rows[: length + 2 * context])
-        torch.mm(frames.as_strided((length, len(mean)), (width, 1)) - mean, matrix, out=result[:length])
-        result[length:] = 0
-    return output
-
-
 def window_sums(values: Tensor, lengths: Tensor, size: int, *, center: bool) -> Tensor:
     """Sum ``(batch, time, column)`` values, which are 0 in the padding, over each frame's ``WindowRank`` window."""
     # Summed afresh for each window: differences of running totals would lose precision with the length.

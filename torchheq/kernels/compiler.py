@@ -67,7 +67,7 @@ def for_each_dtype(build: Callable[[np.finfo], Callable[..., Any]]) -> Any:
 def _shared_code() -> str:
     """A checksum of the modules whose steps other modules compile in. Numba watches only a kernel's own file."""
     checksum = 0
-    for name in "blocks", "compiler", "curves", "lanes", "maths", "moments", "sorting":
+    for name in "blocks", "compiler", "curves", "lanes", "maths", "moments", "products", "sorting":
         with suppress(OSError):  # An application may be frozen without its sources.
             checksum = zlib.crc32(Path(__file__).with_name(f"{name}.py").read_bytes(), checksum)
     return f"_{checksum:08x}"

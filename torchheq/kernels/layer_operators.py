@@ -1,4 +1,4 @@
-"""The filters, the solver and the mixtures of the CPU path, as torch operators. None has a derivative."""
+"""The filters, products, solver and mixtures of the CPU path, as torch operators. None has a derivative."""
 
 from typing import Any
 
@@ -23,6 +23,12 @@ append_deltas = _define(
 )
 smooth = _define("filters", "smooth", "(Tensor values, Tensor lengths, int order) -> Tensor", _same_shape)
 notch = _define("filters", "notch", "(Tensor samples, float pole) -> Tensor", _same_shape)
+project_spliced = _define(
+    "products",
+    "project_spliced",
+    "(Tensor features, Tensor lengths, Tensor mean, Tensor weight) -> Tensor",
+    lambda x, _, __, weight: x.new_empty(*x.shape[:2], len(weight)),
+)
 solve = _define("solve", "solve", "(Tensor matrices, Tensor rhs) -> Tensor", lambda _, rhs: _same_shape(rhs))
 _MIXTURE = "(Tensor matrices, Tensor origins, Tensor frames, Tensor values) -> Tensor"
 expect = _define(
