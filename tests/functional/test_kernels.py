@@ -30,13 +30,41 @@ def assert_to_rounding(actual, expected, units):
 
 
 @DTYPES
-def test_the_network_sorts_every_length(dtype):
-    """All short lengths, and those around each size at which the merges or the tiles change."""
-    features = (300 * random(33_000, WIDTH, dtype=dtype)).round()
+@pytest.mark.parametrize("outlier", [0, 1e30])
+def test_the_network_sorts_every_length(dtype, outlier):
+    """All short lengths, and those around each size at which the merges or the tiles change.
+
+    Beside the outlier all other values round alike, so the network must run on whole values.
+    """
+    features = (300 * random(66_000, WIDTH, dtype=dtype)).round()
+    features[0, ::3] = outlier
     edges = [(1 << power) + change for power in range(7, 13) for change in (-1, 0, 1)]
-    for length in [*range(1, 70), *edges, 769, 1537, 33_000]:
+    for length in [*range(1, 70), *edges, 769, 1537, 33_000, 66_000]:
         expected = (stats.rankdata(features[:length], axis=0) - 0.5) / length
         assert_to_rounding(torchheq.Rank()(features[:length]), expected, 2)
+
+
+@DTYPES
+@pytest.mark.parametrize("length", [7, 256, 257, 3000])
+def test_values_that_round_alike_are_told_apart(dtype, length):
+    """Each feature is alone in its block, so that no other decides which way it is sorted."""
+    info, values = torch.finfo(dtype), random(length, dtype=dtype)
+    generator = torch.Generator().manual_seed(1)
+    steps = torch.randint(4, (length,), generator=generator).to(dtype)
+    extremes = torch.tensor([-torch.inf, -info.max, -0.0, 0.0, info.max, torch.inf, torch.nan], dtype=dtype)
+    picks = torch.randint(len(extremes), (length,), generator=generator)
+    features = {
+        "neighbours": values[torch.arange(length) // 4] * (1 + info.eps * steps),
+        "subnormal": values * info.tiny / 64,
+        "a range that overflows": values / values.abs().max() * info.max,
+        "extremes": extremes[picks],
+        "gaps": torch.where(steps > 0, values, extremes[[0, 5, 6]][picks % 3]),
+        "nothing finite": extremes[[0, 5, 6]][picks % 3],
+    }
+    for name, feature in features.items():
+        expected = (stats.rankdata(feature, nan_policy="omit") - 0.5) / int((~feature.isnan()).sum())
+        actual = torchheq.Rank()(feature[:, None])[:, 0]
+        assert_close(actual, torch.from_numpy(expected).to(dtype), equal_nan=True, msg=name)
 
 
 @pytest.mark.parametrize(("dtype", "units"), [(torch.float32, 3), (torch.float64, 200)])

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchheq.kernels import threads
 from torchheq.kernels.compiler import inline, step
-from torchheq.kernels.lanes import LANES, Lanes, get, like, load, prefetch_places, put, store, where
+from torchheq.kernels.lanes import LANES, Lanes, any_lane, get, like, load, prefetch_places, put, store, where
 from torchheq.kernels.maths import clamp, is_finite
 
 Span = tuple[int, int, int]  # an utterance's length, its first feature to handle, and one past the last
@@ -102,9 +102,10 @@ def run(
             (sizes[index], first, min(first + reach, width)), own[name], *[x[index] for x in batched], *shared
         )
 
-    threads.run(
-        work, [(index, first) for index in range(len(sizes)) for first in range(0, width, reach)], count
-    )
+    longest_first = sorted(
+        range(len(sizes)), key=sizes.__getitem__, reverse=True
+    )  # So the threads end together.
+    threads.run(work, [(index, first) for index in longest_first for first in range(0, width, reach)], count)
 
 
 @step
@@ -153,16 +154,23 @@ def moments(plane: ndarray, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes, La
 
     With none, the count is 1 and the rest are 0.
     """
-    count = total = squares = like(0, np.float64)
-    low, high = like(np.inf, plane), like(-np.inf, plane)
+    total = squares = like(0, np.float64)
+    found, low, high = like(0, np.int32), like(np.inf, plane), like(-np.inf, plane)
     for t in range(length):
         value = get(plane, t)
         finite = is_finite(value)
-        count, total = where(finite, count + 1, count), where(finite, total + value, total)
-        low, high = where(finite & (value < low), value, low), where(finite & (value > high), value, high)
-    low, high, count = where(count > 0, low, 0), where(count > 0, high, 0), where(count > 0, count, 1)
+        found, total = where(finite, found + 1, found), total + where(finite, value, 0)
+        value = where(finite, value, np.nan)
+        low, high = where(value < low, value, low), where(value > high, value, high)
+    low, high, count = (
+        where(found > 0, low, 0),
+        where(found > 0, high, 0),
+        like(where(found > 0, found, 1), total),
+    )
     mean = clamp(total / count, low, high)  # A constant is its own mean, whatever the rounding.
+    gaps = any_lane(found < length)
     for t in range(length):
         value = get(plane, t)
-        squares = where(is_finite(value), squares + (value - mean) * (value - mean), squares)
+        deviation = where(is_finite(value), value - mean, 0) if gaps else value - mean
+        squares += deviation * deviation
     return count, mean, squares / count, low, high

@@ -25,6 +25,7 @@ Lanes = Any
 # The sort holds 16 vectors at once, which should fit in the registers.
 _FEATURES = vars(config)["CPU_FEATURES"]
 LANES = 16 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
+LANE_BITS = LANES.bit_length() - 1
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -146,6 +147,17 @@ def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
         return builder.select(values[0], *choices)
 
     return _Type(dtype)(condition, chosen, other), generate
+
+
+@intrinsic
+def any_lane(_: Any, condition: Any) -> Any:
+    """Whether ``condition`` holds in some lane."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(condition), generate
 
 
 def _unary(name: str) -> Any:

@@ -46,10 +46,10 @@ def _equalize(
     slope: float,
 ) -> None:
     length, start, stop = span
-    values, results, places = work[0][0], work[0][1], work[1][2]
+    values, places, results = work[0][0], work[1][1], work[0][2]
     for first in range(start, stop, LANES):
         if rank:
-            sort(utterance, length, first, work[1][0], places)
+            sort(utterance, length, first, work)
             total = _count_below(values, length, results)
         else:
             blocks.read(utterance, length, first, results)

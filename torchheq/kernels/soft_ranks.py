@@ -12,6 +12,7 @@ from torchheq.kernels import blocks
 from torchheq.kernels.blocks import Span, Work, array
 from torchheq.kernels.compiler import inline, kernel, step
 from torchheq.kernels.lanes import (
+    LANE_BITS,
     LANES,
     Lanes,
     assign,
@@ -29,8 +30,6 @@ from torchheq.kernels.lanes import (
 from torchheq.kernels.maths import FAR, clamp, exp, is_finite
 from torchheq.kernels.sorting import sort
 
-_LANE_BITS = LANES.bit_length() - 1
-
 
 @step
 def _prepare(
@@ -47,7 +46,7 @@ def _prepare(
     factor = like(where(sharpness > 0, sharpness, np.inf), values)
     for r in range(length):
         value = get(values, r)
-        mass = take(weights, get(places, r) >> _LANE_BITS) if len(weights) else like(1, values)
+        mass = take(weights, get(places, r) >> LANE_BITS) if len(weights) else like(1, values)
         mass, gap = where(value == value, mass, 0), (value - previous) * factor
         decay = where(gap < FAR, exp(0 - where(gap < FAR, gap, FAR)), 0)
         put(masses, r, mass)
@@ -91,7 +90,7 @@ def _levels(
     values, places, masses, decays, sums = work[0][0], work[1][1], work[0][2], work[0][3], work[2]
     frames = masses
     for first in range(start, stop, LANES):
-        sort(utterance, length, first, work[1][0], places)
+        sort(utterance, length, first, work)
         sharpness = _sharpness(load(temperature, 0, first), blocks.moments(values, length)[2], min_variance)
         total = _prepare(values, places, length, weights, sharpness, masses, decays)
         _smoothed_sums(masses, decays, length, sums)
@@ -111,7 +110,7 @@ def _levels(
         blocks.write(frames, length, first, output)
         if len(order):
             for r in range(length):
-                store(order, r, first, get(places, r) >> _LANE_BITS)
+                store(order, r, first, get(places, r) >> LANE_BITS)
             blocks.clear_padding(order, length, first)
 
 
@@ -152,7 +151,7 @@ def _gradients(
     grads, frames = work[0][4], work[0][5]
     for first in range(start, stop, LANES):
         for r in range(length):
-            put(places, r, (load(order, r, first) << _LANE_BITS) + lane_numbers())
+            put(places, r, (load(order, r, first) << LANE_BITS) + lane_numbers())
         blocks.read(utterance, length, first, masses)
         blocks.read(incoming, length, first, frames)
         for r in range(length):
