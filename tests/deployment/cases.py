@@ -35,6 +35,9 @@ def build(name):
         layer = getattr(torchheq, name)(8000)
         if hasattr(layer, "fit"):
             layer.fit([0.1 * torch.randn(8000, generator=torch.Generator().manual_seed(i)) for i in range(4)])
+        for part in layer.modules():
+            if isinstance(part, torchheq.VTS):
+                part.num_iterations = 1  # As in SMALL.
         return layer
     if name in SMALL:
         layer = SMALL[name]()
