@@ -45,7 +45,7 @@ def speed_and_memory(device: str) -> None:
         (_speed(title, layer, device) for title, layer in layers.items()),
     )
     print(
-        "Peak MB added, for 8 such utterances and for 8 that are four times as long. Linear growth is at most 4.\n"
+        "Peak MB added, for 8 such utterances and for 8 that are four times as long. Linear growth is about 4.\n"
     )
     print_table(
         ["Layer", "Forward", "Four times as long", "Grew", "With backward", "Four times as long", "Grew"],
