@@ -102,9 +102,8 @@ def run(
             (sizes[index], first, min(first + reach, width)), own[name], *[x[index] for x in batched], *shared
         )
 
-    longest_first = sorted(
-        range(len(sizes)), key=sizes.__getitem__, reverse=True
-    )  # So the threads end together.
+    # The threads end together if the short utterances come last.
+    longest_first = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
     threads.run(work, [(index, first) for index in longest_first for first in range(0, width, reach)], count)
 
 

@@ -22,7 +22,7 @@ from torchheq.kernels.compiler import intrinsic
 
 Lanes = Any
 
-# The sort holds 16 vectors at once, which should fit in the registers.
+# The sort holds up to 16 vectors at once, which should fit in the registers.
 _FEATURES = vars(config)["CPU_FEATURES"]
 LANES = 16 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
 LANE_BITS = LANES.bit_length() - 1
