@@ -34,7 +34,7 @@ def assert_to_rounding(actual, expected, units):
 def test_the_network_sorts_every_length(dtype, outlier):
     """All short lengths, and those around each size at which the merges or the tiles change.
 
-    Beside the outlier all other values round alike, so the network must run on whole values.
+    Beside the outlier all other values round alike, so all but the shortest must be sorted on whole values.
     """
     features = (300 * random(66_000, WIDTH, dtype=dtype)).round()
     features[0, ::3] = outlier

@@ -147,6 +147,13 @@ def write_present(plane: ndarray, source: ndarray, length: int, first: int, utte
     clear_padding(utterance, length, first)
 
 
+@inline
+def widen(low: Lanes, high: Lanes, value: Lanes) -> tuple[Lanes, Lanes]:
+    """Stretch a range to hold ``value``, if that is finite."""
+    value = where(is_finite(value), value, np.nan)
+    return where(value < low, value, low), where(value > high, value, high)
+
+
 @step
 def moments(plane: ndarray, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """Return the count, mean and variance of the finite values in float64, and their lowest and highest.
@@ -159,13 +166,9 @@ def moments(plane: ndarray, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes, La
         value = get(plane, t)
         finite = is_finite(value)
         found, total = where(finite, found + 1, found), total + where(finite, value, 0)
-        value = where(finite, value, np.nan)
-        low, high = where(value < low, value, low), where(value > high, value, high)
-    low, high, count = (
-        where(found > 0, low, 0),
-        where(found > 0, high, 0),
-        like(where(found > 0, found, 1), total),
-    )
+        low, high = widen(low, high, value)
+    low, high = where(found > 0, low, 0), where(found > 0, high, 0)
+    count = like(where(found > 0, found, 1), total)
     mean = clamp(total / count, low, high)  # A constant is its own mean, whatever the rounding.
     gaps = any_lane(found < length)
     for t in range(length):

@@ -35,7 +35,7 @@ from torchheq.kernels.lanes import (
     take,
     where,
 )
-from torchheq.kernels.maths import clamp, is_finite
+from torchheq.kernels.maths import clamp
 
 Pairs = list[tuple[int, int]]
 Planes = tuple[ndarray, ...]  # The keys, then whatever moves with them. Each has a spare row.
@@ -159,9 +159,7 @@ def _order_roughly(frames: ndarray, length: int, places: ndarray) -> None:
     """Fill ``places`` in the order of the values rounded to equal steps. NaN and infinities have steps of their own."""
     low, high = like(np.inf, frames), like(-np.inf, frames)
     for t in range(length):
-        value = get(frames, t)
-        value = where(is_finite(value), value, np.nan)
-        low, high = where(value < low, value, low), where(value > high, value, high)
+        low, high = blocks.widen(low, high, get(frames, t))
     shift = 8  # At least, so that float32 can count the steps.
     while length > 1 << shift:
         shift += 1
