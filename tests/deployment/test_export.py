@@ -37,8 +37,8 @@ def assert_deploys(program, model, reference, batches):
         assert_matches(session.run(None, feed), expected)
 
 
-def to_onnx(program, optimize=True):
-    return torch.onnx.export(program, optimize=optimize, verbose=False).model_proto.SerializeToString()
+def to_onnx(program):
+    return torch.onnx.export(program, verbose=False).model_proto.SerializeToString()
 
 
 def test_the_table_lists_every_layer():
@@ -63,8 +63,7 @@ def test_export_and_onnx_match_eager(name):
             export(name, layer)
         return
     program = export(name, layer)
-    # ONNX's optimizer is slow on the largest graph, whose public layers go through it on their own.
-    assert_deploys(program, to_onnx(program, optimize=name != "RobustFrontEnd"), layer, inputs(name))
+    assert_deploys(program, to_onnx(program), layer, inputs(name))
 
 
 def test_the_lines_of_the_docs_deploy_the_learnable_layer(tmp_path, monkeypatch):
