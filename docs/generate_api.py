@@ -16,7 +16,7 @@ SECTIONS = {
     "CDFs": {"layers.md#cdfs": "Rank SoftRank", "streaming.md": "WindowRank"},
     "Feature layers": {
         "layers.md#what-every-layer-promises": "FeatureLayer",
-        "layers.md#references": "CMN CMVN GaussianHEQ TableHEQ PolynomialHEQ SigmoidHEQ Sequential",
+        "layers.md#references": "CMN CMVN GlobalMVN GaussianHEQ TableHEQ PolynomialHEQ SigmoidHEQ Sequential",
         "layers.md#adapting-to-each-utterance": "MLAdaptedHEQ",
         "neural.md": "LearnableHEQ",
         "class-methods.md": "AttributeHEQ manner_labels ClassHEQ SpatioTemporalHEQ QuantileHEQ HLDA SubbandHEQ",

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchheq.layers.cmvn import CMVN as CMVN
     from torchheq.layers.deltas import Deltas as Deltas
     from torchheq.layers.gaussian import GaussianHEQ as GaussianHEQ
+    from torchheq.layers.global_mvn import GlobalMVN as GlobalMVN
     from torchheq.layers.hlda import HLDA as HLDA
     from torchheq.layers.learnable import LearnableHEQ as LearnableHEQ
     from torchheq.layers.manners import manner_labels as manner_labels

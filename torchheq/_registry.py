@@ -23,6 +23,9 @@ REGISTRY = {
     "WindowRank": Entry("layers.window", "cdf"),
     "CMN": Entry("layers.cmvn", "layer", "cmn", "subtract the mean"),
     "CMVN": Entry("layers.cmvn", "layer", "cmvn", "normalize the mean and variance"),
+    "GlobalMVN": Entry(
+        "layers.global_mvn", "layer", "global-mvn", "normalize by the training mean and variance"
+    ),
     "GaussianHEQ": Entry("layers.gaussian", "layer", "gaussian", "HEQ to a standard normal; needs no fit"),
     "TableHEQ": Entry("layers.table", "layer", "table", "HEQ to a table of the training quantiles"),
     "PolynomialHEQ": Entry("layers.polynomial", "layer", "polynomial", "HEQ to a fitted polynomial"),

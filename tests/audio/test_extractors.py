@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from scipy.fft import dct
 from scipy.signal import lfilter
 
 from tests.audio import slow
+from tests.kaldi_programs import kaldi
 from torchheq import MFCC, LogMel
 from torchheq.audio._filters import remove_offset
+from torchheq.corpus import read
 from torchheq.functional.cepstra import dct_matrix
 
 
@@ -95,3 +98,37 @@ def test_only_whole_frames_count():
 def test_bad_options_are_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("program", "extractor"),
+    [
+        ("compute-mfcc-feats", MFCC(8000, style="kaldi", energy=True, lifter=22, deltas=0)),
+        (
+            "compute-mfcc-feats --use-energy=false --cepstral-lifter=0 --num-mel-bins=30 --num-ceps=30 "
+            "--low-freq=40 --high-freq=-200",
+            MFCC(
+                8000,
+                style="kaldi",
+                num_mels=30,
+                num_cepstra=30,
+                deltas=0,
+                low_frequency=40,
+                high_frequency=3800,
+            ),
+        ),
+        ("compute-fbank-feats", LogMel(8000, style="kaldi")),
+    ],
+)
+def test_kaldi_style_matches_kaldis_programs(tmp_path, waveform, program, extractor):
+    soundfile.write(tmp_path / "a.wav", torch.cat([waveform + 0.01, torch.zeros(2000)]), 8000, "PCM_16")
+    kaldi(f"echo a a.wav | {program} --dither=0 --sample-frequency=8000 scp:- ark:a.ark", tmp_path)
+    features, _ = extractor(torch.from_numpy(read(tmp_path / "a.wav")["a"].values))
+    np.testing.assert_allclose(features, read(tmp_path / "a.ark")["a"].values, atol=2e-3)
+
+
+def test_kaldi_cepstra_are_the_orthonormal_transform_of_its_filter_bank(waveform):
+    mels, _ = LogMel(8000, style="kaldi")(waveform)
+    cepstra, _ = MFCC(8000, style="kaldi", deltas=0)(waveform)
+    np.testing.assert_allclose(cepstra, dct(mels.numpy(), norm="ortho")[:, :13], atol=1e-4)

@@ -22,6 +22,7 @@ def robust():
 MODULES = {
     "mfcc": lambda: MFCC(8000),
     "energy": lambda: MFCC(8000, energy=True, lifter=22, deltas=0),
+    "kaldi-mfcc": lambda: MFCC(8000, style="kaldi", energy=True, lifter=22),
     "etsi": lambda: LogMel(8000, deltas=1),
     "kaldi": lambda: LogMel(8000, style="kaldi", low_frequency=100),
     "lsa": lambda: MMSELSA(8000, aggression=0.9),

@@ -37,8 +37,10 @@ def _etsi_log(values: Tensor) -> Tensor:
 class Extractor(Component):
     """Base of the feature extractors. A subclass turns a batch of samples into static features."""
 
+    num_features: int
     _window: Tensor
     _filters: Tensor
+    style = "etsi"  # An MFCC that the first release pickled has none of its own.
 
     def __init__(
         self,
@@ -53,6 +55,7 @@ class Extractor(Component):
         high_frequency: float | None,
     ) -> None:
         super().__init__()
+        self.style = check_choice("style", style, ("etsi", "kaldi"))
         self._framing = Framing.from_durations(sample_rate, frame_length_ms, frame_shift_ms)
         self.sample_rate = int(sample_rate)
         self.num_mels = check_integer("num_mels", num_mels)
@@ -140,3 +143,11 @@ class Extractor(Component):
             return self._power(_preemphasize(frames - frames.mean(-1, keepdim=True)), _FULL_SCALE) @ filters
 
         return self._map_frames(analyze, samples).clamp_min(_KALDI_FLOOR).log()
+
+    def _kaldi_log_energy(self, samples: Tensor) -> Tensor:
+        """The energy of each frame without its mean, before pre-emphasis and the window."""
+
+        def analyze(frames: Tensor) -> Tensor:
+            return (frames - frames.mean(-1, keepdim=True)).square().sum(-1, keepdim=True)
+
+        return (self._map_frames(analyze, samples) * _FULL_SCALE**2).clamp_min(_KALDI_FLOOR).log()

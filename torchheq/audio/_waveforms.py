@@ -76,7 +76,9 @@ class Framing(NamedTuple):
         """On the CPU, divide the frames along time into parts whose spectra stay in the cache."""
         if frames.device.type != "cpu" or torch.compiler.is_compiling():
             return [frames]
-        return frames.split(max(1, _CACHED_SAMPLES // (self.fft_size * len(frames))), 1)
+        # Equal parts: a remainder of a few frames would be rounded differently in a matrix product.
+        count = -(-len(frames) * frames.shape[1] * self.fft_size // _CACHED_SAMPLES)
+        return frames.tensor_split(max(1, min(count, frames.shape[1])), 1)
 
     def spectrum(self, frames: Tensor, window: Tensor) -> Tensor:
         """Window and transform frames."""

@@ -4,7 +4,6 @@ from typing import Literal
 
 from torch import Tensor
 
-from torchheq._component import check_choice
 from torchheq.audio._extractor import Extractor
 from torchheq.audio._filters import remove_offset
 
@@ -48,7 +47,6 @@ class LogMel(Extractor):
         low_frequency: float | None = None,
         high_frequency: float | None = None,
     ) -> None:
-        check_choice("style", style, ("etsi", "kaldi"))
         super().__init__(
             sample_rate,
             style=style,
@@ -59,7 +57,6 @@ class LogMel(Extractor):
             low_frequency=low_frequency,
             high_frequency=high_frequency,
         )
-        self.style = style
         self.num_features = self.num_mels * (self.deltas + 1)
 
     def _statics(self, samples: Tensor) -> Tensor:

@@ -1,4 +1,6 @@
-"""Mel-frequency cepstral coefficients, as in the Aurora experiments."""
+"""Mel-frequency cepstral coefficients, as in the Aurora experiments or as in Kaldi."""
+
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from torchheq.functional.cepstra import dct_matrix
 
 
 class MFCC(Extractor):
-    r"""The cepstra of the Aurora front end (ETSI ES 201 108), batched and differentiable.
+    r"""The cepstra of the Aurora front end (ETSI ES 201 108) or of Kaldi, batched and differentiable.
 
     Samples are put on the 16-bit scale, freed of their offset, pre-emphasized and cut into Hamming-windowed
     frames. Mel filters sum the FFT's magnitude, and their logarithms :math:`f_k` give
@@ -20,16 +22,21 @@ class MFCC(Extractor):
     The defaults follow the standard at 8 and 16 kHz, except that c0 comes first. Other rates keep the same
     durations. A frame holds c0 to c12, then their deltas, then their accelerations.
 
+    ``style="kaldi"`` takes Kaldi's filter bank (see :class:`LogMel`) and an orthonormal cosine transform. The
+    other options keep their defaults, so ``compute-mfcc-feats --dither=0`` is
+    ``MFCC(16000, style="kaldi", energy=True, lifter=22, deltas=0)``.
+
     Args:
         sample_rate: Samples per second of the input. Nothing is resampled.
         num_cepstra: Number of static features, c0 included.
         num_mels: Number of filters, :math:`K`.
+        style: ``"etsi"`` or ``"kaldi"``.
         energy: Put the frame's log energy in the place of c0.
         lifter: Length of HTK's sinusoidal lifter, usually 22, or 0 for none.
         deltas: 0 gives the static features alone, 1 appends deltas, and 2 accelerations as well.
         frame_length_ms: Duration of a frame.
         frame_shift_ms: Time between frames.
-        low_frequency: Lower edge of the filters in Hz; by default 64.
+        low_frequency: Lower edge of the filters in Hz; by default 64 for ETSI and 20 for Kaldi.
         high_frequency: Upper edge in Hz; by default half the sample rate.
 
     Attributes:
@@ -49,6 +56,7 @@ class MFCC(Extractor):
         *,
         num_cepstra: int = 13,
         num_mels: int = 23,
+        style: Literal["etsi", "kaldi"] = "etsi",
         energy: bool = False,
         lifter: int = 0,
         deltas: int = 2,
@@ -59,7 +67,7 @@ class MFCC(Extractor):
     ) -> None:
         super().__init__(
             sample_rate,
-            style="etsi",
+            style=style,
             num_mels=num_mels,
             deltas=deltas,
             frame_length_ms=frame_length_ms,
@@ -73,11 +81,21 @@ class MFCC(Extractor):
         self.energy = check_choice("energy", energy, (False, True))
         self.lifter = check_integer("lifter", lifter, 0)
         self.num_features = self.num_cepstra * (self.deltas + 1)
-        self.register_buffer("_dct", dct_matrix(num_cepstra, num_mels, lifter).T.float(), persistent=False)
+        dct = dct_matrix(num_cepstra, num_mels, lifter, orthonormal=style == "kaldi")
+        self.register_buffer("_dct", dct.T.float(), persistent=False)
+
+    def _config(self) -> dict[str, Any]:
+        # Stored jobs know their extractor by its arguments, and those of the first release had no style.
+        return {
+            name: value for name, value in super()._config().items() if (name, value) != ("style", "etsi")
+        }
 
     def _statics(self, samples: Tensor) -> Tensor:
-        samples = remove_offset(samples)
-        cepstra = self._etsi_log_mel(samples) @ self._dct.to(samples)
-        if self.energy:
-            return torch.cat([self._etsi_log_energy(samples), cepstra[..., 1:]], -1)
-        return cepstra
+        is_kaldi = self.style == "kaldi"
+        samples = samples if is_kaldi else remove_offset(samples)
+        log_mels = self._kaldi_log_mel(samples) if is_kaldi else self._etsi_log_mel(samples)
+        cepstra = log_mels @ self._dct.to(samples)
+        if not self.energy:
+            return cepstra
+        energy = self._kaldi_log_energy(samples) if is_kaldi else self._etsi_log_energy(samples)
+        return torch.cat([energy, cepstra[..., 1:]], -1)

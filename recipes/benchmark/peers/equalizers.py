@@ -57,6 +57,11 @@ def cmvn(_: torchheq.CMVN) -> Peer:
     return standardize
 
 
+def global_mvn(layer: torchheq.GlobalMVN) -> Peer:
+    mean, std = array(layer.mean), array(layer.std)
+    return lambda x: (x - mean) / std
+
+
 def gaussian(_: torchheq.GaussianHEQ) -> Peer:
     return lambda x: ndtri(levels(x))
 

@@ -1,0 +1,69 @@
+"""The fitted baseline: one mean and variance for a whole corpus."""
+
+import torch
+from torch import Tensor
+
+from torchheq._component import check_choice, check_integer
+from torchheq.functional.masks import finish, frame_mask, is_surely_finite
+from torchheq.layers.base import FeatureLayer, State
+from torchheq.statistics.data import TrainingData
+from torchheq.statistics.frames import Tensors
+from torchheq.statistics.moments import floor_variance, mean_and_variance, power_sums, require_values
+
+
+class GlobalMVN(FeatureLayer):
+    r"""Normalize every frame by the training data's mean and deviation: :math:`y_t = (x_t - \mu) / \sigma`.
+
+    This is Kaldi's ``apply-cmvn`` with the statistics of a whole corpus. It looks at one frame at a time, so
+    it can ``stream``. A feature that was constant in training only loses its mean. An infinity stays out of
+    the fit, and comes out as the training data's extreme finite value does.
+
+    Args:
+        num_features: Size of the last axis.
+        norm_vars: False only subtracts the mean.
+
+    Attributes:
+        mean: :math:`\mu`, shape ``(feature,)``.
+        std: :math:`\sigma`, the population standard deviation, or 1 where nothing is divided.
+
+    Example:
+        >>> GlobalMVN(1).fit([torch.tensor([[1.0], [5.0]])])(torch.tensor([[7.0]]))
+        tensor([[2.]])
+    """
+
+    mean: Tensor
+    std: Tensor
+    extremes: Tensor
+
+    def __init__(self, num_features: int, *, norm_vars: bool = True) -> None:
+        super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.norm_vars = check_choice("norm_vars", norm_vars, (False, True))
+        self._register_state("mean", torch.zeros(num_features))
+        self._register_state("std", torch.ones(num_features))
+        self._register_state("extremes", torch.zeros(2, num_features))
+
+    def _fit(self, data: TrainingData) -> None:
+        def statistic(values: Tensor) -> Tensors:
+            both = torch.stack([-values, values])
+            return torch.where(both.isfinite(), both, -torch.inf).amax(1), *power_sums(values)
+
+        peaks, *sums = data.frames().total(statistic, maxima=[0])
+        require_values(sums[0])
+        mean, variance = mean_and_variance(*sums)
+        varies = (peaks[1] > -peaks[0]) & self.norm_vars
+        self.mean.copy_(mean)
+        self.std.copy_(torch.where(varies, floor_variance(mean, variance).sqrt(), 1))
+        self.extremes.copy_(torch.stack([-peaks[0], peaks[1]]))
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        mean, std = self.mean.to(features), self.std.to(features)
+        if is_surely_finite(features):
+            return (features - mean).mul_(frame_mask(lengths, features.shape[1])[..., None]).div_(std)
+        extremes = self.extremes.to(features)
+        values = torch.where(
+            features.isfinite(), features, torch.where(features > 0, extremes[1], extremes[0])
+        )
+        return finish((values - mean) / std, features, lengths)
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        return self._transform(features, lengths), ()
