@@ -25,10 +25,10 @@ SECTIONS = {
     },
     "Audio": {
         "robust-front-end.md": "RobustFrontEnd",
-        "features.md": "MFCC LogMel MMSELSA audio.synthetic_speech",
+        "features.md": "FrontEnd MFCC LogMel MMSELSA audio.synthetic_speech",
     },
     "Model adaptation": {"model-adaptation.md": "ModelHEQ MLLR"},
-    "Model files": {"layers.md#saving": "save load"},
+    "Model files": {"layers.md#saving": "save load load_front_end"},
     "Functions": {"layers.md#cdfs": "functional.rank_cdf functional.soft_rank_cdf functional.portable_path"},
     "Corpora": {
         "large-corpora.md#from-python": "corpus.fit corpus.apply corpus.report corpus.Summary",

@@ -21,6 +21,7 @@ def file(tmp_path):
 def rewrite(file, **changes):
     with safetensors.safe_open(file, "pt") as opened:
         metadata = opened.metadata()
+    del metadata["checksum"]  # As in a file of the first release.
     file.write_bytes(
         safetensors.torch.save(safetensors.torch.load(file.read_bytes()), {**metadata, **changes})
     )
@@ -87,6 +88,21 @@ def test_a_wrong_file_is_named_for_what_it_is(file, write, message):
     write(file)
     with pytest.raises(ValueError, match=message):
         torchheq.load(file)
+
+
+def test_a_changed_bit_anywhere_is_refused(file):
+    torchheq.save(torchheq.SigmoidHEQ(1, 2, trainable=True), file, extractor=torchheq.LogMel(8000))
+    whole = file.read_bytes()
+    for place in range(len(whole)):
+        file.write_bytes(whole[:place] + bytes([whole[place] ^ 1 << place % 3]) + whole[place + 1 :])
+        with pytest.raises(ValueError, match=r"damaged|truncated|not a torchheq model|newer"):
+            torchheq.load(file)
+
+
+def test_a_file_with_no_checksum_loads(file):
+    expected = torchheq.load(file)(cases.batch())
+    rewrite(file)
+    assert torch.equal(torchheq.load(file)(cases.batch()), expected)
 
 
 def test_a_header_cannot_ask_for_more_memory_than_the_file_holds(file):

@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from torchheq import functional as functional
     from torchheq import integrations as integrations
     from torchheq._model_file import load as load
+    from torchheq._model_file import load_front_end as load_front_end
     from torchheq._model_file import save as save
     from torchheq.adaptation.mllr import MLLR as MLLR
     from torchheq.adaptation.model_heq import ModelHEQ as ModelHEQ
+    from torchheq.audio.front_end import FrontEnd as FrontEnd
     from torchheq.audio.log_mel import LogMel as LogMel
     from torchheq.audio.mfcc import MFCC as MFCC
     from torchheq.audio.mmse_lsa import MMSELSA as MMSELSA
@@ -52,6 +54,7 @@ if TYPE_CHECKING:
 else:
     _OTHERS = {
         "load": "_model_file",
+        "load_front_end": "_model_file",
         "save": "_model_file",
         "manner_labels": "layers.manners",
         "FeatureLayer": "layers.base",

@@ -1,10 +1,12 @@
 """The base of every module that a model file can hold, and checks of constructor arguments."""
 
+import hashlib
 import inspect
 import math
 from collections.abc import Callable, Collection
+from itertools import chain
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,10 +18,18 @@ class Component(nn.Module):
     A subclass keeps each argument, a JSON value or another component, in an attribute of the same name.
     """
 
+    # Arguments that a released class has gained. At their defaults they stay out of `repr` and model files, so
+    # that the layer is still the one that an interrupted job remembers.
+    _later_arguments: ClassVar[tuple[str, ...]] = ()
+    _constants: dict[str, Tensor] = {}  # noqa: RUF012 (It is replaced, never changed.)
+
     def _config(self) -> dict[str, Any]:
-        parameters = inspect.signature(type(self)).parameters.values()
-        named = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        return {name: getattr(self, name) for name in named}
+        return {
+            name: getattr(self, name)
+            for name, p in inspect.signature(type(self)).parameters.items()
+            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+            and not (name in self._later_arguments and getattr(self, name) == p.default)
+        }
 
     @classmethod
     def _from_config(cls, config: dict[str, Any]) -> Self:
@@ -29,6 +39,36 @@ class Component(nn.Module):
         config = self._config().items()
         return ", ".join(f"{name}={value!r}" for name, value in config if name not in self._modules)
 
+    def _register_state(self, name: str, value: Tensor, *, trainable: bool = False) -> None:
+        """Keep ``value``, which fitting or training fills, in a buffer or a parameter.
+
+        Flags and indices become floating point too: trainers that average checkpoints refuse booleans, or
+        sum integers without dividing them.
+        """
+        value = value.to(torch.promote_types(torch.get_default_dtype(), torch.float32)).contiguous()
+        if trainable:
+            self.register_parameter(name, nn.Parameter(value))
+        else:
+            self.register_buffer(name, value)
+
+    def _register_constant(self, name: str, compute: Callable[[], Tensor]) -> None:
+        """Keep a tensor that follows from the arguments, in float32. It moves with the module.
+
+        It is no buffer: loaders that build on the meta device leave a buffer unset unless the checkpoint has it.
+        """
+        device = torch.get_default_device()
+        with torch.device("cpu"):
+            value = compute().float()
+        self._constants = {**self._constants, name: value}
+        setattr(self, name, value if device.type == "meta" else value.to(device))
+
+    def _upgrade_state(self, state: dict[str, Any], prefix: str) -> None:
+        """Give the entries of ``state`` that an earlier release wrote their present names and shapes."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        self._upgrade_state(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # `model.half()` would round fitted state for good, and save nothing: we compute in float32 anyway.
         def keep_precision(tensor: Tensor) -> Tensor:
@@ -37,7 +77,25 @@ class Component(nn.Module):
                 return tensor.to(result.device)
             return result
 
+        for name, value in self._constants.items():
+            setattr(self, name, value.to(fn(getattr(self, name)).device))
         return super()._apply(keep_precision, recurse)
+
+
+def device_of(module: nn.Module) -> torch.device | None:
+    """Where a module's tensors are, or None if none is beyond the CPU."""
+    parts = (part for part in module.modules() if isinstance(part, Component))
+    constants = (getattr(part, name) for part in parts for name in part._constants)
+    tensors = chain(module.parameters(), module.buffers(), constants)
+    return next((tensor.device for tensor in tensors if not tensor.is_cpu), None)
+
+
+def digest(text: str, tensors: Collection[Tensor] = ()) -> str:
+    """The SHA-256 of a description and of some tensors' bytes."""
+    result = hashlib.sha256(text.encode())
+    for tensor in tensors:
+        result.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+    return result.hexdigest()
 
 
 def check_integer(name: str, value: Any, minimum: int = 1) -> int:

@@ -51,10 +51,14 @@ REGISTRY = {
     "MFCC": Entry("audio.mfcc", "audio"),
     "LogMel": Entry("audio.log_mel", "audio"),
     "MMSELSA": Entry("audio.mmse_lsa", "audio"),
+    "FrontEnd": Entry("audio.front_end", "audio"),
     "RobustFrontEnd": Entry(
         "audio.robust.front_end", "audio", "robust", "the best chain, from clean audio alone"
     ),
 }
+
+# Users' classes, from `torchheq.extend.register`. Only the program that defines one can add it.
+EXTENSIONS: dict[str, Any] = {}
 
 
 def resolve(name: str) -> Any:

@@ -6,6 +6,7 @@ Run ``python -m recipes.studies.robust`` after the noisy-speech recipe, whose re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -32,7 +33,7 @@ STAGES = {
     "VTS before CMVN": "vts",
     "The network in its place": "network",
     "Both": "both",
-    "With warping": "warping",
+    "With VTLN": "vtln",
 }
 
 
@@ -47,14 +48,14 @@ class Stages(torch.nn.Module):
         return self.way
 
     def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        log_mels, lengths = self.front_end._log_mel(waveforms, lengths)
-        chain = self.front_end._chain
+        log_mels, lengths = self.front_end.extract(waveforms, lengths)
+        chain: Any = self.front_end.layers[0]
         ways: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
             "none": lambda values, _: chain.denoiser.cepstra(values),
             "vts": chain.denoiser.by_vts,
             "network": chain.denoiser.by_network,
             "both": chain.denoiser,
-            "warping": heq.Sequential(chain.denoiser, chain.warping),
+            "vtln": heq.Sequential(chain.denoiser, chain.vtln),
         }
         statics = ways[self.way](log_mels, lengths)
         return heq.Deltas()(statics, lengths), lengths

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 import torchheq
 from torchheq import RobustFrontEnd
-from torchheq.audio.robust import training, warping
+from torchheq.audio.robust import training, vtln
 from torchheq.audio.robust.noise import Distorter
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 
@@ -117,23 +117,22 @@ def test_steady_cmvn_follows_its_equation():
     np.testing.assert_allclose(output, (values - mean) / np.sqrt(variance), atol=1e-5)
 
 
-def test_a_warping_map_reads_the_spectrum_at_scaled_frequencies():
-    extractor = torchheq.LogMel(RATE, style="kaldi", low_frequency=64, high_frequency=4000)
+def test_a_vtln_map_reads_the_spectrum_at_scaled_frequencies():
     mels = np.linspace(*2595 * np.log10(1 + np.array([64, 4000]) / 700), 25)[1:-1]
     hertz = 700 * (10 ** (mels / 2595) - 1)
 
     def cepstra(frequencies):
         return fft.dct(np.exp(-(((frequencies - 1200) / 600) ** 2)))[:13] / 2
 
-    for factor, matrix in zip(warping._FACTORS, warping.warping_maps(13, extractor).numpy(), strict=True):
+    for factor, matrix in zip(vtln._FACTORS, vtln.vtln_maps(13, 23, 64, 4000).numpy(), strict=True):
         np.testing.assert_allclose(cepstra(hertz) @ matrix, cepstra(factor * hertz), atol=0.08)
     assert np.abs(cepstra(factor * hertz) - cepstra(hertz)).max() > 0.8
 
 
 def test_the_made_noise_covers_its_range_of_snrs(front_end, clips):
-    clean = front_end._log_mel(clips[0])[0]
+    clean = front_end.extractor(clips[0])[0]
     distorter = Distorter(
-        front_end._log_mel, clean - clean.exp().mean().log(), torch.Generator().manual_seed(0)
+        front_end.extractor, clean - clean.exp().mean().log(), torch.Generator().manual_seed(0)
     )
     noisy = distorter.distort(clean.expand(200, -1, -1), torch.full((200,), len(clean)))
     change = (noisy - clean).std(1).mean(1)  # A channel moves every frame alike, so it drops out.
@@ -239,14 +238,17 @@ def test_it_is_never_part_of_another_chain(front_end, clips, tmp_path):
     assert not model.exists()
 
 
-def test_a_stored_state_keeps_its_names_and_its_meaning():
+def test_a_state_of_the_first_release_keeps_its_meaning_inside_a_model():
     """Users' models hold these tensors, and not the constants of the code, so neither may change."""
     front_end, state = RobustFrontEnd(RATE), {}
-    for name, tensor in front_end.state_dict().items():
+    for key, tensor in front_end.state_dict().items():
+        name = key.replace("layers.0", "_chain").replace("vtln", "warping").replace("network.", "network_")
         draws = np.random.RandomState(zlib.crc32(name.encode())).uniform(-1, 1, tensor.shape)
-        is_positive = name.endswith(("fitted", "weights", "variances", "variance"))
+        is_positive = name.endswith(("weights", "variances", "variance"))
         state[name] = torch.tensor(1 + draws / 2 if is_positive else draws / 10).float()
-    front_end.load_state_dict(state | {"_chain.sample_rate": torch.tensor(RATE)})
+        if name.endswith(("fitted", "sample_rate")):
+            state[name].fill_(1 if name.endswith("fitted") else RATE)
+    torch.nn.ModuleDict({"front": front_end}).load_state_dict({f"front.{key}": state[key] for key in state})
     noise = np.random.RandomState(0).normal(0, 0.1, RATE) * np.sin(np.arange(RATE) / 700)
     features = front_end.double()(torch.from_numpy(noise))[0]
     assert zlib.crc32(" ".join(sorted(state)).encode()) == 354322404
@@ -265,5 +267,5 @@ def test_two_processes_end_with_one_state_from_all_the_data(clips, tmp_path):
     torch.multiprocessing.spawn(fit_a_share, (tmp_path, [clip.clone() for clip in clips[:4]]), nprocs=2)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert_close(first, second, rtol=0, atol=0)
-    name = "_chain.denoiser.spectrum"
+    name = "layers.0.denoiser.spectrum"
     assert_close(first[name], quick_fit(clips[:4]).state_dict()[name])

@@ -26,6 +26,9 @@ MODULES = {
     "etsi": lambda: LogMel(8000, deltas=1),
     "kaldi": lambda: LogMel(8000, style="kaldi", low_frequency=100),
     "lsa": lambda: MMSELSA(8000, aggression=0.9),
+    "front": lambda: torchheq.FrontEnd(
+        LogMel(8000, style="kaldi"), torchheq.Deltas(), enhancer=MMSELSA(8000)
+    ),
     "robust": lambda: deepcopy(robust()),
 }
 

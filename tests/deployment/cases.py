@@ -31,6 +31,8 @@ def is_audio(name):
 
 def build(name):
     """A fitted layer. Its parameters are moved, since many start where they have no effect."""
+    if name == "FrontEnd":
+        return torchheq.FrontEnd(torchheq.LogMel(8000, style="kaldi"), torchheq.CMN())
     if is_audio(name):
         layer = getattr(torchheq, name)(8000)
         if hasattr(layer, "fit"):

@@ -11,7 +11,13 @@ from torchheq.integrations import ChannelsFirst
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
 # Each export takes seconds, so these count as tested by the layer that calls them.
-WITHIN = {"Rank": "GaussianHEQ", "CMN": "Sequential", "CMVN": "Sequential", "SigmoidHEQ": "Sequential"}
+WITHIN = {
+    "FrontEnd": "RobustFrontEnd",
+    "Rank": "GaussianHEQ",
+    "CMN": "Sequential",
+    "CMVN": "Sequential",
+    "SigmoidHEQ": "Sequential",
+}
 
 
 def export(name, layer):
@@ -50,7 +56,7 @@ def test_the_table_lists_every_layer():
 def test_the_layers_that_are_not_exported_alone_run_within_others():
     for name, outer in WITHIN.items():
         assert EXPORTS[name] == EXPORTS[outer]
-        assert getattr(torchheq, name) in map(type, build(outer).modules())
+        assert any(isinstance(part, getattr(torchheq, name)) for part in build(outer).modules())
 
 
 @pytest.mark.parametrize(

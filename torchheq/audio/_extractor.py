@@ -79,15 +79,15 @@ class Extractor(Component):
         if num_mels > min(fft_size // 2, _MAX_MELS):
             raise ValueError(too_many)
         if style == "etsi":
-            window = torch.hamming_window(length, periodic=False, dtype=torch.float64)
+            window, exponent = torch.hamming_window, 1.0
             filters = etsi_filters(sample_rate, fft_size, num_mels, low, high)
         else:
-            window = torch.hann_window(length, periodic=False, dtype=torch.float64) ** 0.85
+            window, exponent = torch.hann_window, 0.85
             filters = kaldi_filters(sample_rate, fft_size, num_mels, low, high)
         if not filters.any(0).all():
             raise ValueError(too_many)
-        self.register_buffer("_window", window.float(), persistent=False)
-        self.register_buffer("_filters", torch.tensor(filters, dtype=torch.float32), persistent=False)
+        self._register_constant("_window", lambda: window(length, False, dtype=torch.float64) ** exponent)
+        self._register_constant("_filters", lambda: torch.from_numpy(filters))
 
     def forward(self, waveforms: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
         """Extract features. Only whole frames are kept, so a clip shorter than one frame gives none.

@@ -1,6 +1,6 @@
 """Mel-frequency cepstral coefficients, as in the Aurora experiments or as in Kaldi."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -48,6 +48,7 @@ class MFCC(Extractor):
         (torch.Size([2, 98, 39]), tensor([98, 48]))
     """
 
+    _later_arguments = ("style",)
     _dct: Tensor
 
     def __init__(
@@ -81,14 +82,9 @@ class MFCC(Extractor):
         self.energy = check_choice("energy", energy, (False, True))
         self.lifter = check_integer("lifter", lifter, 0)
         self.num_features = self.num_cepstra * (self.deltas + 1)
-        dct = dct_matrix(num_cepstra, num_mels, lifter, orthonormal=style == "kaldi")
-        self.register_buffer("_dct", dct.T.float(), persistent=False)
-
-    def _config(self) -> dict[str, Any]:
-        # Stored jobs know their extractor by its arguments, and those of the first release had no style.
-        return {
-            name: value for name, value in super()._config().items() if (name, value) != ("style", "etsi")
-        }
+        self._register_constant(
+            "_dct", lambda: dct_matrix(num_cepstra, num_mels, lifter, orthonormal=style == "kaldi").T
+        )
 
     def _statics(self, samples: Tensor) -> Tensor:
         is_kaldi = self.style == "kaldi"

@@ -1,13 +1,12 @@
 """The contract that every feature layer keeps."""
 
 from collections.abc import Iterable
-from itertools import chain
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchheq._component import Component, check_integer
+from torchheq._component import Component, check_integer, device_of
 from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
 from torchheq.statistics.data import Batch, TrainingData, training_data
 
@@ -55,8 +54,7 @@ class Fittable(Component):
         extras = {name: value for name, value in [("labels", labels), ("clean", clean)] if value is not None}
         for name in extras.keys() - self._fit_keywords:
             raise TypeError(f"{type(self).__name__}.fit has no use for {name}=. Leave it out.")
-        devices = (tensor.device for tensor in chain(self.parameters(), self.buffers()) if not tensor.is_cpu)
-        device, seed = next(devices, None), check_integer("seed", seed, 0)
+        device, seed = device_of(self), check_integer("seed", seed, 0)
         wrapped = training_data(
             data, extras, num_features=self.num_features, device=device, seed=seed, distributed=distributed
         )
@@ -85,18 +83,6 @@ class Fittable(Component):
         return frozenset()
 
     # What subclasses call.
-
-    def _register_state(self, name: str, value: Tensor, *, trainable: bool = False) -> None:
-        """Keep ``value``, which ``_fit`` fills, in a buffer or a parameter.
-
-        Flags and indices become floating point too: trainers that average checkpoints refuse booleans, or
-        sum integers without dividing them.
-        """
-        value = value.to(torch.promote_types(torch.get_default_dtype(), torch.float32)).contiguous()
-        if trainable:
-            self.register_parameter(name, nn.Parameter(value))
-        else:
-            self.register_buffer(name, value)
 
     def _fit_on(self, data: TrainingData) -> None:
         """Fit on data that is already wrapped."""

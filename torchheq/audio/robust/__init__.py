@@ -1,1 +1,1 @@
-"""``RobustFrontEnd`` and its stages, which are private."""
+"""``RobustFrontEnd`` and its stages."""

@@ -10,10 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchheq.audio.log_mel import LogMel
-from torchheq.audio.robust.denoiser import NUM_CEPSTRA, Denoiser
+from torchheq.audio.robust.denoiser import NUM_CEPSTRA, NUM_MELS, Denoiser, make_extractor
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
-from torchheq.audio.robust.warping import Warping
+from torchheq.audio.robust.vtln import VTLN
 from torchheq.functional.deltas import append_deltas
 from torchheq.functional.masks import finish, frame_mask, is_readable
 from torchheq.functional.ranks import rank_cdf
@@ -37,7 +36,7 @@ logger = logging.getLogger("torchheq.audio")
 
 
 class RobustChain(FeatureLayer):
-    """Denoise, warp, append deltas, normalize and smooth.
+    """Denoise, apply VTLN, append deltas, normalize and smooth.
 
     Digital silence, dithered or not, would pass for the noise floor, so the stages never see it. It comes out as a
     typical pause of the training speech.
@@ -46,17 +45,21 @@ class RobustChain(FeatureLayer):
     pause: Tensor
     dither: Tensor
 
-    def __init__(self, extractor: LogMel, max_steps: int) -> None:
-        super().__init__(extractor.num_mels, needs_fit=True)
-        self.denoiser = Denoiser(extractor, max_steps)
-        self.warping = Warping(NUM_CEPSTRA, extractor)
+    def __init__(self, sample_rate: int, max_steps: int) -> None:
+        super().__init__(NUM_MELS, needs_fit=True)
+        extractor = make_extractor(sample_rate)
+        self.denoiser = Denoiser(sample_rate, max_steps)
+        self.vtln = VTLN(NUM_CEPSTRA, NUM_MELS, extractor.low_frequency, extractor.high_frequency)
         self.normalization = Sequential(Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA())
         self._register_state("pause", torch.zeros(3 * NUM_CEPSTRA))
-        self._register_state("dither", torch.zeros(extractor.num_mels))
-        self._register_state("sample_rate", torch.tensor(extractor.sample_rate))
+        self._register_state("dither", torch.zeros(NUM_MELS))
+        self._register_state("sample_rate", torch.tensor(sample_rate))
 
     def __repr__(self) -> str:
         return "RobustChain(denoise, warp, deltas, CMVN, ARMA)"
+
+    def _config(self) -> dict[str, Any]:
+        return self.denoiser._config()
 
     def fit_showing(self, data: Iterable[Any], progress: bool | None, **options: Any) -> None:
         """Fit, with a bar over the network's steps; None shows it only on a terminal."""
@@ -68,7 +71,7 @@ class RobustChain(FeatureLayer):
         return append_deltas(self.denoiser.cepstra(log_mels)[None], torch.tensor([len(log_mels)]))[0]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        rate, own = state_dict.get(prefix + "sample_rate"), self.denoiser.extractor.sample_rate
+        rate, own = state_dict.get(prefix + "sample_rate"), self.denoiser.sample_rate
         if rate is not None and not rate.is_meta and abs(float(rate) / own - 1) > 0.01:
             raise RuntimeError(
                 f"The state is of a RobustFrontEnd for {float(rate):.0f} Hz, but this one is for {own} Hz. "
@@ -82,7 +85,7 @@ class RobustChain(FeatureLayer):
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         usable = _usable(features, lengths, self.dither)
         output, counts = _compact(features, usable)
-        for stage in self.denoiser, self.warping, self.normalization:
+        for stage in self.denoiser, self.vtln, self.normalization:
             output = stage(output, counts)
         if not (is_readable(counts) and torch.equal(counts, lengths)):
             places = (usable.cumsum(1) - 1).clamp(min=0)[..., None].expand_as(output)
@@ -93,7 +96,7 @@ class RobustChain(FeatureLayer):
 
     def _fit(self, data: TrainingData) -> None:
         """Read the corpus once, and learn from a sample of it."""
-        extractor = self.denoiser.extractor
+        extractor = make_extractor(self.denoiser.sample_rate)
         white = torch.randn(
             extractor.sample_rate, generator=torch.Generator().manual_seed(0), dtype=torch.float32
         )
@@ -110,7 +113,7 @@ class RobustChain(FeatureLayer):
             segments, {}, num_features=None, device=padded.device, seed=data.seed, distributed=False
         )
         batches = list(sample.batches())
-        for stage in self.denoiser, self.warping, self.normalization:
+        for stage in self.denoiser, self.vtln, self.normalization:
             stage._fit_on(replace(sample, batches=batches.__iter__))
             batches = list(map(stage._advance, batches))
 

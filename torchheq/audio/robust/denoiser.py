@@ -1,12 +1,11 @@
 """Two estimates of the clean cepstra, whose errors differ, and a weighted mean of them."""
 
-from copy import deepcopy
-
 import torch
 from torch import Tensor
 
 from torchheq.audio.log_mel import LogMel
-from torchheq.audio.robust import network, training
+from torchheq.audio.robust import training
+from torchheq.audio.robust.network import WIDTH, Network
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.masks import finish
 from torchheq.functional.pieces import map_groups
@@ -15,7 +14,15 @@ from torchheq.layers.vts import VTS
 from torchheq.statistics.data import TrainingData
 
 NUM_CEPSTRA = 13
+NUM_MELS = 23
 _NETWORK_SHARE = 0.7
+_HIGHEST_FREQUENCY = 8000  # Hz. Higher bands would be spent on what holds little speech.
+
+
+def make_extractor(sample_rate: int) -> LogMel:
+    """What makes the log-mels that the stages take."""
+    highest = min(sample_rate / 2, _HIGHEST_FREQUENCY)
+    return LogMel(sample_rate, num_mels=NUM_MELS, style="kaldi", low_frequency=64, high_frequency=highest)
 
 
 class Denoiser(FeatureLayer):
@@ -29,23 +36,14 @@ class Denoiser(FeatureLayer):
     spectrum: Tensor
     _dct: Tensor
 
-    def __init__(self, extractor: LogMel, max_steps: int) -> None:
-        super().__init__(extractor.num_mels, needs_fit=True)
-        self._extractor = [deepcopy(extractor)]  # In a list it is no submodule, and stays on the CPU.
-        self._max_steps = max_steps
+    def __init__(self, sample_rate: int, max_steps: int) -> None:
+        super().__init__(NUM_MELS, needs_fit=True)
+        self.sample_rate, self.max_steps = sample_rate, max_steps
+        self.network = Network(NUM_MELS)
         # Half the exponent makes magnitudes add, not powers: the "phase term" of Li, Deng, Yu, Gong and Acero.
-        self.vts = VTS(NUM_CEPSTRA, num_mels=extractor.num_mels, exponent=0.5)
-        self.register_buffer("_dct", dct_matrix(NUM_CEPSTRA, extractor.num_mels).T.float(), persistent=False)
-        self._register_state("spectrum", torch.zeros(extractor.num_mels))
-        for name, tensor in network.Weights.zeros(extractor.num_mels)._asdict().items():
-            self._register_state(f"network_{name}", tensor)
-
-    def extra_repr(self) -> str:
-        return ""
-
-    @property
-    def extractor(self) -> LogMel:
-        return self._extractor[0]
+        self.vts = VTS(NUM_CEPSTRA, num_mels=NUM_MELS, exponent=0.5)
+        self._register_constant("_dct", lambda: dct_matrix(NUM_CEPSTRA, NUM_MELS).T)
+        self._register_state("spectrum", torch.zeros(NUM_MELS))
 
     def cepstra(self, log_mels: Tensor) -> Tensor:
         return log_mels @ self._dct.to(log_mels)
@@ -54,21 +52,16 @@ class Denoiser(FeatureLayer):
         return self.vts(self.cepstra(log_mels), lengths)
 
     def by_network(self, log_mels: Tensor, lengths: Tensor) -> Tensor:
-        weights = network.Weights(*(tensor.to(log_mels) for tensor in self._weights()))
-
         def run(values: Tensor, counts: Tensor) -> Tensor:
-            return finish(self.cepstra(network.estimate(weights, values, counts)), values, counts)
+            return finish(self.cepstra(self.network(values, counts)), values, counts)
 
-        return map_groups(run, log_mels - self.spectrum.to(log_mels), lengths, network.WIDTH // 2)
+        return map_groups(run, log_mels - self.spectrum.to(log_mels), lengths, WIDTH // 2)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         return self.by_vts(features, lengths).lerp(self.by_network(features, lengths), _NETWORK_SHARE)
 
     def _output_size(self, num_features: int) -> int:
         return NUM_CEPSTRA
-
-    def _weights(self) -> list[Tensor]:
-        return [getattr(self, f"network_{name}") for name in network.Weights._fields]
 
     def _fit(self, data: TrainingData) -> None:
         self.vts._fit_on(data.map(lambda batch: batch.with_features(self.cepstra(batch.features))))
@@ -78,8 +71,9 @@ class Denoiser(FeatureLayer):
                 for batch in data.batches()
                 for rows, length in zip(batch.features, batch.lengths.tolist(), strict=True)
             ]
-            weights, spectrum = training.train(
-                segments, self.extractor, self._max_steps, data.seed, self.spectrum.device, self.progress
+            extractor, device = make_extractor(self.sample_rate), self.spectrum.device
+            trained, spectrum = training.train(
+                segments, extractor, self.max_steps, data.seed, device, self.progress
             )
-        for buffer, tensor in zip([*self._weights(), self.spectrum], (*weights, spectrum), strict=True):
-            buffer.copy_(tensor)
+        self.network.load_state_dict(trained.state_dict())
+        self.spectrum.copy_(spectrum)

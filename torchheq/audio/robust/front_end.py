@@ -1,27 +1,28 @@
 """The best chain that we have measured, from waveforms to features."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any, Self, cast
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from torchheq._component import Component, check_integer
-from torchheq.audio.log_mel import LogMel
+from torchheq._component import Component, check_integer, digest
+from torchheq.audio.front_end import FrontEnd
 from torchheq.audio.robust.chain import RobustChain
-from torchheq.functional.masks import Lengths
-from torchheq.statistics.data import as_tensor, is_pair
+from torchheq.audio.robust.denoiser import make_extractor
 
-_HIGHEST_FREQUENCY = 8000  # Hz. Higher bands would be spent on what holds little speech.
+# How the names of the first release's state begin, and how they begin now. The first match counts.
+_RENAMED = {
+    "_chain.denoiser.network_": "layers.0.denoiser.network.",
+    "_chain.warping.": "layers.0.vtln.",
+    "_chain.": "layers.0.",
+}
 
 
-class RobustFrontEnd(Component):
+class RobustFrontEnd(FrontEnd):
     """Features for recognition in noise: 13 cepstra, deltas and accelerations, learned from clean speech alone.
 
     Noise is removed by :class:`VTS` and by a small network, which ``fit`` trains on noise of its own making.
-    Then come vocal tract length normalization, CMVN and :class:`ARMA`. Use the same call for training and test
+    Then come vocal tract length normalization (VTLN), CMVN and :class:`ARMA`. Use the same call for training and test
     speech. See ``docs/robust-front-end.md``.
 
     Args:
@@ -40,97 +41,46 @@ class RobustFrontEnd(Component):
         (torch.Size([2, 98, 39]), tensor([98, 48]))
     """
 
+    _is_sealed = True
+
     def __init__(self, sample_rate: int, *, max_steps: int = 2500) -> None:
-        super().__init__()
-        self.sample_rate = check_integer("sample_rate", sample_rate)
-        self.max_steps = check_integer("max_steps", max_steps)
-        highest = min(sample_rate / 2, _HIGHEST_FREQUENCY)
-        self._log_mel = LogMel(sample_rate, style="kaldi", low_frequency=64, high_frequency=highest)
-        self._chain = RobustChain(self._log_mel, self.max_steps)
-        self.num_features = self._chain._output_size(self._log_mel.num_features)
-        self.frame_shift_ms = self._log_mel.frame_shift_ms
+        sample_rate, max_steps = (
+            check_integer("sample_rate", sample_rate),
+            check_integer("max_steps", max_steps),
+        )
+        super().__init__(make_extractor(sample_rate), RobustChain(sample_rate, max_steps))
+        self.max_steps = max_steps
 
     def __repr__(self) -> str:
-        return f"RobustFrontEnd({self.extra_repr()})"
+        return f"RobustFrontEnd({Component.extra_repr(self)})"
 
     @property
-    def is_fitted(self) -> bool:
-        """Whether the front end can be called: it is fitted or loaded."""
-        return self._chain.is_fitted
+    def _chain(self) -> RobustChain:
+        return cast(RobustChain, self.layers[0])
 
-    def fit(
-        self, data: Iterable[Any], *, seed: int = 0, distributed: bool = True, progress: bool | None = None
-    ) -> Self:
-        """Learn from clean speech, in memory that does not grow with it. If this fails, nothing changes.
+    @property
+    def _log_mel(self) -> Any:
+        return self.extractor
 
-        Args:
-            data: Waveforms in [-1, 1], as ``(sample,)`` tensors or arrays, or as ``(waveforms, lengths)``
-                batches. It is read once, and about an hour of it is kept.
-            seed: Decides the sampling, the noise and the starting points. The global generator is not used.
-            distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
-                its share of the data, and all end with the same state. False fits alone.
-            progress: Whether to show a bar while the network trains. By default it shows on a terminal.
+    def _config(self) -> dict[str, Any]:
+        return Component._config(self)
 
-        Returns:
-            This front end.
-        """
-        if getattr(data, "ndim", None) in (1, 2) or is_pair(data) or _has_rate(data):
-            data = [data]
-        if isinstance(data, str | bytes | Mapping) or not (
-            hasattr(data, "__iter__") or hasattr(data, "__getitem__")
-        ):
-            raise TypeError(
-                f"data must hold waveforms, but is a {type(data).__name__}. To fit on files, call "
-                "torchheq.corpus.fit(torchheq.RobustFrontEnd, folder, model)."
-            )
-        self._chain.fit_showing(_LogMels(self._log_mel, data), progress, seed=seed, distributed=distributed)
-        return self
+    @classmethod
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**config)
 
-    def forward(self, waveforms: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
-        """Extract features from whole utterances. Arguments and results are those of :class:`MFCC`."""
-        if not self._chain._has_state():
-            raise RuntimeError(
-                "RobustFrontEnd is not fitted. Call .fit(clean_waveforms) first, or load a fitted one with "
-                "torchheq.load or load_state_dict."
-            )
-        log_mels, lengths = self._log_mel(waveforms, lengths)
-        return self._chain(log_mels, lengths), lengths
+    def _upgrade_state(self, state: dict[str, Any], prefix: str) -> None:
+        for old, new in _RENAMED.items():
+            for key in [key for key in state if key.startswith(prefix + old)]:
+                state[prefix + new + key.removeprefix(prefix + old)] = state.pop(key)
 
+    def _fit_layers(self, data: Iterable[Any], *, progress: bool | None = None, **options: Any) -> None:
+        self._chain.fit_showing(data, progress, **options)
 
-@dataclass
-class _LogMels:
-    """The batches of log-mels that the chain is fitted on."""
+    def _untreated(self, features: Tensor) -> Tensor:
+        return self._chain.untreated(features)
 
-    extractor: LogMel
-    data: Iterable[Any]
-
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for index, item in enumerate(self.data):
-            try:
-                waveforms, lengths = _unpack(item)
-                log_mels, lengths = self.extractor(waveforms.to(self.extractor._window.device), lengths)
-                if len(waveforms) > waveforms.shape[1] and not log_mels.shape[1]:
-                    raise ValueError(
-                        f"its shape, {tuple(waveforms.shape)}, looks like that of features. Pass waveforms."
-                    )
-                yield log_mels, lengths
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"Item {index} of the training data: {error}") from None
-
-
-def _has_rate(item: Any) -> bool:
-    return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[1], int)
-
-
-def _unpack(item: Any) -> tuple[Tensor, Lengths]:
-    if isinstance(item, tuple | list) and len(item) == 1:  # As from a TensorDataset.
-        item = item[0]
-    if _has_rate(item):
-        raise TypeError("it looks like (waveform, sample_rate). Pass the waveform alone.")
-    waveforms, lengths = item if is_pair(item) else (item, None)
-    if not isinstance(waveforms, Tensor | np.ndarray) or waveforms.ndim == 0:
-        raise TypeError(
-            f"expected a waveform or a (waveforms, lengths) pair, but got a {type(waveforms).__name__}. "
-            "Pass tensors or arrays, or fit on files with torchheq.corpus.fit."
-        )
-    return torch.atleast_2d(as_tensor(waveforms)), lengths
+    def _digests(self) -> tuple[str, str, str]:
+        # Journals on disk know the chain by this text.
+        model = digest("RobustChain(denoise, warp, deltas, CMVN, ARMA)", self._chain.state_dict().values())
+        return model, *super()._digests()[1:]

@@ -1,11 +1,10 @@
 """A small convolutional network that estimates clean log-mels from noisy ones."""
 
-from typing import NamedTuple, Self
-
 import torch
 from torch import Tensor
 from torch.nn.functional import layer_norm, linear, pad
 
+from torchheq._component import Component
 from torchheq.functional.curves import normal_quantile
 from torchheq.functional.masks import frame_mask
 from torchheq.functional.ranks import rank_cdf
@@ -16,8 +15,16 @@ _POOLED_BLOCK = 2  # The block that also sees the mean over the utterance.
 _QUIET = 0.2  # The share of a band's frames that gives its noise floor.
 
 
-class Weights(NamedTuple):
-    """The network's state. Each matrix is ``(output, input)``."""
+class Network(Component):
+    """Dilated convolutions over each frame's description and a summary of its utterance.
+
+    Each matrix is ``(output, input)``. All start at 0, where the network changes little.
+
+    Args:
+        num_mels: Size of the last axis.
+        trainable: Keep the weights in parameters. Otherwise they are buffers, like all fitted state, so that
+            the optimizer and the initializer of a model around the network leave them alone.
+    """
 
     frame: Tensor
     summary: Tensor
@@ -28,20 +35,59 @@ class Weights(NamedTuple):
     output: Tensor
     output_bias: Tensor
 
-    @classmethod
-    def zeros(cls, num_mels: int) -> Self:
-        """Weights with which the network changes little."""
-        depth = len(_DILATIONS)
-        shapes = (
-            *((WIDTH, 3 * num_mels), (WIDTH, 4 * num_mels), (WIDTH,)),
-            *((depth, WIDTH, 3 * WIDTH), (depth, WIDTH), (WIDTH, WIDTH)),
-            *((2 * num_mels, WIDTH), (2 * num_mels,)),
-        )
-        return cls(*map(torch.zeros, shapes))
+    def __init__(self, num_mels: int, *, trainable: bool = False) -> None:
+        super().__init__()
+        self.num_mels, self.trainable = num_mels, trainable
+        for name, shape in [
+            ("frame", (WIDTH, 3 * num_mels)),
+            ("summary", (WIDTH, 4 * num_mels)),
+            ("input_bias", (WIDTH,)),
+            ("blocks", (len(_DILATIONS), WIDTH, 3 * WIDTH)),
+            ("block_biases", (len(_DILATIONS), WIDTH)),
+            ("pooled", (WIDTH, WIDTH)),
+            ("output", (2 * num_mels, WIDTH)),
+            ("output_bias", (2 * num_mels,)),
+        ]:
+            self._register_state(name, torch.zeros(shape), trainable=trainable)
 
     @property
     def hidden_matrices(self) -> tuple[Tensor, ...]:
         return self.frame, self.summary, self.blocks, self.pooled
+
+    def forward(self, log_mels: Tensor, lengths: Tensor) -> Tensor:
+        """Return clean log-mels, each band relative to its mean power. The padding is finite but arbitrary.
+
+        The input must be finite, with the training speech's mean spectrum removed. Its level does not matter.
+        """
+        mean = shares(lengths, log_mels)
+        valid, time = (mean > 0).to(mean.dtype), log_mels.shape[1]
+        loud = power_mean(log_mels, mean)
+        values = (log_mels - loud) * valid
+        levels = rank_cdf(values, lengths)
+        quiet = (_QUIET + mean - levels).relu() * valid
+        floor = (quiet * values).sum(1, keepdim=True) / quiet.sum(1, keepdim=True).clamp(min=1e-6)
+        middle, peak = mean.mT @ values, power_mean(values, mean, 3.0)
+
+        # Each frame is described three ways: over the noise floor, under the mean power, and equalized.
+        equalized = normal_quantile(levels.clamp(1e-3, 1 - 1e-3))
+        frames = torch.cat([(values - floor) / 3 - 1, values / 3 + 1, equalized], -1)
+        summary = torch.cat([middle - floor, -middle, loud - loud.mean(-1, keepdim=True), 2 * peak], -1) / 2
+        summary = summary * (lengths > 0)[:, None, None]
+        hidden = linear(frames, self.frame.to(values)) + linear(
+            summary, self.summary.to(values), self.input_bias.to(values)
+        )
+        blocks = zip(self.blocks.to(values), self.block_biases.to(values), strict=True)
+        for index, (matrix, bias) in enumerate(blocks):
+            inputs, reach = layer_norm(hidden, (WIDTH,)) * valid, _DILATIONS[index]
+            if index == _POOLED_BLOCK:
+                hidden = hidden + linear(mean.mT @ inputs, self.pooled.to(values))
+            padded = pad(inputs, (0, 0, reach, reach))
+            taps = torch.cat([padded.narrow(1, 0, time), inputs, padded.narrow(1, 2 * reach, time)], -1)
+            hidden = hidden.add(linear(taps, matrix, bias).relu(), alpha=0.5)
+
+        # A gate keeps what speech dominates, and replaces the rest by the network's own guess.
+        gate, guess = linear(hidden, self.output.to(values), self.output_bias.to(values)).chunk(2, -1)
+        return torch.lerp(3 * guess - 4, values, (gate + 2).sigmoid())
 
 
 def shares(lengths: Tensor, like: Tensor) -> Tensor:
@@ -54,36 +100,3 @@ def power_mean(log_mels: Tensor, weights: Tensor, exponent: float = 1.0) -> Tens
     top = torch.where(weights > 0, log_mels.detach(), -1e3).amax(1, keepdim=True)
     powers = (exponent * (log_mels - top)).clamp(-60, 0).exp()
     return top + (weights.mT @ powers).clamp(min=1e-20).log() / exponent
-
-
-def estimate(weights: Weights, log_mels: Tensor, lengths: Tensor) -> Tensor:
-    """Return clean log-mels, each band relative to its mean power. The padding is finite but arbitrary.
-
-    The input must be finite, with the training speech's mean spectrum removed. Its level does not matter.
-    """
-    mean = shares(lengths, log_mels)
-    valid, time = (mean > 0).to(mean.dtype), log_mels.shape[1]
-    loud = power_mean(log_mels, mean)
-    values = (log_mels - loud) * valid
-    levels = rank_cdf(values, lengths)
-    quiet = (_QUIET + mean - levels).relu() * valid
-    floor = (quiet * values).sum(1, keepdim=True) / quiet.sum(1, keepdim=True).clamp(min=1e-6)
-    middle, peak = mean.mT @ values, power_mean(values, mean, 3.0)
-
-    # Each frame is described three ways: over the noise floor, under the mean power, and equalized.
-    equalized = normal_quantile(levels.clamp(1e-3, 1 - 1e-3))
-    frames = torch.cat([(values - floor) / 3 - 1, values / 3 + 1, equalized], -1)
-    summary = torch.cat([middle - floor, -middle, loud - loud.mean(-1, keepdim=True), 2 * peak], -1) / 2
-    summary = summary * (lengths > 0)[:, None, None]
-    hidden = linear(frames, weights.frame) + linear(summary, weights.summary, weights.input_bias)
-    for index, (matrix, bias) in enumerate(zip(weights.blocks, weights.block_biases, strict=True)):
-        inputs, reach = layer_norm(hidden, (WIDTH,)) * valid, _DILATIONS[index]
-        if index == _POOLED_BLOCK:
-            hidden = hidden + linear(mean.mT @ inputs, weights.pooled)
-        padded = pad(inputs, (0, 0, reach, reach))
-        taps = torch.cat([padded.narrow(1, 0, time), inputs, padded.narrow(1, 2 * reach, time)], -1)
-        hidden = hidden.add(linear(taps, matrix, bias).relu(), alpha=0.5)
-
-    # A gate keeps what speech dominates, and replaces the rest by the network's own guess.
-    gate, guess = linear(hidden, weights.output, weights.output_bias).chunk(2, -1)
-    return torch.lerp(3 * guess - 4, values, (gate + 2).sigmoid())

@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from tqdm import trange
 
 from torchheq.audio.log_mel import LogMel
-from torchheq.audio.robust.network import Weights, estimate, power_mean, shares
+from torchheq.audio.robust.network import Network, power_mean, shares
 from torchheq.audio.robust.noise import Distorter
 
 _BATCH_SIZE = 8
@@ -29,19 +29,21 @@ def train(
     seed: int,
     device: torch.device,
     progress: bool | None,
-) -> tuple[Weights, Tensor]:
-    """Learn from log-mels on the CPU, each ``(time, mel)``. Return the weights and the mean spectrum."""
+) -> tuple[Network, Tensor]:
+    """Learn from log-mels on the CPU, each ``(time, mel)``. Return the network and the mean spectrum."""
     generator = torch.Generator().manual_seed(seed % 2**63)
     segments = [segment - segment.logsumexp((0, 1)) + math.log(segment.numel()) for segment in segments]
     distorter = Distorter(extractor, torch.cat(segments), generator)
     segments.sort(key=len)
 
-    weights = Weights.zeros(extractor.num_mels)
-    for matrix in weights.hidden_matrices:
+    network = Network(extractor.num_mels, trainable=True)
+    for matrix in network.hidden_matrices:
         matrix.uniform_(-1, 1, generator=generator).mul_(matrix.shape[-1] ** -0.5)
-    weights = Weights(*(tensor.to(device).requires_grad_() for tensor in weights))
-    momenta = [torch.zeros_like(matrix) for matrix in weights.hidden_matrices]
-    others = [tensor for tensor in weights if all(tensor is not m for m in weights.hidden_matrices)]
+    network.to(device)
+    momenta = [torch.zeros_like(matrix) for matrix in network.hidden_matrices]
+    others = [
+        tensor for tensor in network.parameters() if all(tensor is not m for m in network.hidden_matrices)
+    ]
     adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY)
 
     num_steps = min(max_steps, sum(map(len, segments)) // _FRAMES_PER_STEP)
@@ -56,15 +58,15 @@ def train(
 
         with torch.enable_grad():
             lengths = lengths.to(device)
-            _loss(estimate(weights, noisy.to(device), lengths), clean.to(device), lengths).backward()
-        clip_grad_norm_(weights, 1.0)
+            _loss(network(noisy.to(device), lengths), clean.to(device), lengths).backward()
+        clip_grad_norm_(network.parameters(), 1.0)
         rate = _LEARNING_RATE * min(1, (step + 1) / _WARM_UP, 1.5 * (1 - step / num_steps))
         adam.param_groups[0]["lr"] = rate
         adam.step()
         adam.zero_grad()
-        for matrix, momentum in zip(weights.hidden_matrices, momenta, strict=True):
+        for matrix, momentum in zip(network.hidden_matrices, momenta, strict=True):
             _muon_step(matrix, momentum, rate)
-    return Weights(*(tensor.detach() for tensor in weights)), distorter.spectrum
+    return network, distorter.spectrum
 
 
 def _neighbours(count: int, generator: torch.Generator) -> list[int]:

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust.network import shares
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.deltas import append_deltas
@@ -21,8 +20,8 @@ _NUM_ROUNDS = 2
 _EVIDENCE = 0.05  # Neighbouring frames are not independent, so each counts for this much.
 
 
-class Warping(FeatureLayer):
-    """Stretch the frequency axis of finite cepstra, to suit a GMM of the warped training speech.
+class VTLN(FeatureLayer):
+    """Stretch the frequency axis of finite cepstra, to suit a GMM of the normalized training speech.
 
     Each factor is a linear map of the cepstra. The maps are mixed by their posteriors, so the result changes
     smoothly with the input.
@@ -30,28 +29,28 @@ class Warping(FeatureLayer):
 
     _maps: Tensor
 
-    def __init__(self, num_cepstra: int, extractor: LogMel) -> None:
-        super().__init__(num_cepstra, needs_fit=True)
-        self.gmm = GMM(2 * num_cepstra, _NUM_GAUSSIANS)
-        self.register_buffer("_maps", warping_maps(num_cepstra, extractor).float(), persistent=False)
-
-    def extra_repr(self) -> str:
-        return ""
+    def __init__(self, num_features: int, num_mels: int, low_frequency: float, high_frequency: float) -> None:
+        super().__init__(num_features, needs_fit=True)
+        self.num_mels, self.low_frequency, self.high_frequency = num_mels, low_frequency, high_frequency
+        self.gmm = GMM(2 * num_features, _NUM_GAUSSIANS)
+        self._register_constant(
+            "_maps", lambda: vtln_maps(num_features, num_mels, low_frequency, high_frequency)
+        )
 
     def _fit(self, data: TrainingData) -> None:
         for done in range(_NUM_ROUNDS):
-            warped = (
+            normalized = (
                 data.map(lambda b: b.with_features(self._transform(b.features, b.lengths))) if done else data
             )
-            frames = warped.frames(
+            frames = normalized.frames(
                 lambda b: (standardize(append_deltas(b.features, b.lengths, 1), b.lengths),)
             )
             self.gmm._fit(frames, data.seed)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return map_groups(self._warp, features, lengths, 2 * _NUM_GAUSSIANS)
+        return map_groups(self._normalize, features, lengths, 2 * _NUM_GAUSSIANS)
 
-    def _warp(self, cepstra: Tensor, lengths: Tensor) -> Tensor:
+    def _normalize(self, cepstra: Tensor, lengths: Tensor) -> Tensor:
         maps, mean = self._maps.to(cepstra), shares(lengths, cepstra)[:, None]
         deviations = center(append_deltas(cepstra, lengths, 1), lengths)[0].unflatten(2, (2, -1))
         candidates = torch.einsum("btoi,fij->bftoj", deviations, maps).flatten(3)
@@ -61,11 +60,11 @@ class Warping(FeatureLayer):
         return finish(cepstra @ torch.einsum("bf,fij->bij", posteriors, maps), cepstra, lengths)
 
 
-def warping_maps(num_cepstra: int, extractor: LogMel) -> Tensor:
+def vtln_maps(num_cepstra: int, num_mels: int, low_frequency: float, high_frequency: float) -> Tensor:
     """Matrices ``(factor, input, output)`` that read the smoothed log spectrum at scaled frequencies."""
-    low, high = np.log1p(np.array([extractor.low_frequency, extractor.high_frequency]) / 700)
-    centers, bands = np.linspace(low, high, extractor.num_mels + 2)[1:-1], np.arange(extractor.num_mels)
+    low, high = np.log1p(np.array([low_frequency, high_frequency]) / 700)
+    centers, bands = np.linspace(low, high, num_mels + 2)[1:-1], np.arange(num_mels)
     sources = np.interp(np.log1p(_FACTORS[:, None] * np.expm1(centers)), centers, bands)
     reading = torch.tensor((1 - np.abs(bands[:, None] - sources[:, None])).clip(min=0))
-    dct = dct_matrix(num_cepstra, extractor.num_mels)
+    dct = dct_matrix(num_cepstra, num_mels)
     return torch.linalg.pinv(dct).T @ reading @ dct.T

@@ -1,0 +1,246 @@
+"""One module from samples to normalized features."""
+
+import inspect
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchheq._component import Component, device_of, digest
+from torchheq.audio._training_audio import ExtractedFeatures, is_one_item
+from torchheq.audio._waveforms import check_waveforms
+from torchheq.functional.masks import Lengths, as_batch
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.sequential import Sequential
+
+
+class FrontEnd(Component):
+    """An enhancer, an extractor and feature layers, which are fitted, called and saved as one.
+
+    Args:
+        extractor: :class:`MFCC`, :class:`LogMel`, or any module that maps ``(waveforms, lengths)`` to
+            ``(features, lengths)``. With None the front end takes features.
+        *layers: Feature layers, applied in turn.
+        enhancer: A module from waveforms to waveforms of the same shape, such as :class:`MMSELSA`. If its
+            ``forward`` has no argument ``lengths``, it gets each utterance of a padded batch alone, as
+            ``(1, sample)``, so that padding cannot change the result.
+
+    Attributes:
+        layers: The layers as a `Sequential`, which takes features that are already extracted.
+        sample_rate: The extractor's samples per second, or None.
+        frame_shift_ms: The extractor's time between frames, or None.
+        num_features: Size of an output frame, or None if it depends on the input.
+
+    Example:
+        >>> waveforms, lengths, _, rate = torchheq.audio.synthetic_speech()
+        >>> front = FrontEnd(torchheq.MFCC(rate), torchheq.SigmoidHEQ(39)).fit((waveforms[:4], lengths[:4]))
+        >>> features, lengths = front(waveforms[:2, :8000], torch.tensor([8000, 4000]))
+        >>> features.shape, lengths
+        (torch.Size([2, 98, 39]), tensor([98, 48]))
+    """
+
+    # Whether the layers suit only the features of this very extractor, one utterance at a time.
+    _is_sealed = False
+
+    def __init__(
+        self, extractor: nn.Module | None, *layers: FeatureLayer, enhancer: nn.Module | None = None
+    ) -> None:
+        super().__init__()
+        _check_parts(extractor, enhancer)
+        self.enhancer: Any = enhancer
+        self.extractor: Any = extractor
+        self.layers = Sequential(*layers)
+        self.sample_rate: int | None = getattr(extractor, "sample_rate", None)
+        self.frame_shift_ms: float | None = getattr(extractor, "frame_shift_ms", None)
+        size = getattr(extractor, "num_features", None) or self.layers.num_features
+        for index, layer in enumerate(layers):
+            if size and layer.num_features not in (None, size):
+                raise ValueError(
+                    f"Layer {index} ({type(layer).__name__}) takes {layer.num_features} features, but "
+                    f"{type(layers[index - 1] if index else extractor).__name__} before it gives {size}."
+                )
+            size = size or layer.num_features
+            size = size and layer._output_size(size)
+        self.num_features: int | None = size
+        self._enhancer_takes_lengths = (
+            enhancer is not None and "lengths" in inspect.signature(enhancer.forward).parameters
+        )
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the front end can be called: each layer is fitted, loaded or has nothing to learn."""
+        return self.layers.is_fitted
+
+    def forward(self, waveforms: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
+        """Return ``(features, lengths)`` for whole utterances. Arguments and results are those of :class:`MFCC`.
+
+        With no extractor, pass features and their lengths in frames.
+        """
+        if self._is_sealed and not self._layer._has_state():
+            raise RuntimeError(
+                f"{type(self).__name__} is not fitted. Call .fit(clean_waveforms) first, or load a fitted one "
+                "with torchheq.load or load_state_dict."
+            )
+        features, lengths = self.extract(waveforms, lengths)
+        return self.layers(features, lengths), lengths
+
+    def extract(self, waveforms: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
+        """Return ``(features, lengths)`` as they are before the layers."""
+        if self.extractor is None:
+            self._refuse_lone_enhancer()
+            if isinstance(waveforms, Tensor) and waveforms.ndim == 1:
+                raise ValueError(
+                    "This front end has no extractor, so it takes features, but the input looks like a waveform. "
+                    "Build FrontEnd(extractor, *front.layers) with the extractor of its training features."
+                )
+            lengths = as_batch(waveforms, lengths, self.layers.num_features)[1]
+            return waveforms, lengths if waveforms.ndim == 3 else lengths[0]
+        if self.enhancer is not None:
+            waveforms = self._enhance(waveforms, lengths)
+        result = self.extractor(waveforms, lengths)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise TypeError(
+                f"An extractor returns (features, lengths), but {type(self.extractor).__name__} returned a "
+                f"{type(result).__name__}. Pass an enhancer by keyword: enhancer=."
+            )
+        return result
+
+    def fit(
+        self,
+        data: Iterable[Any],
+        *,
+        labels: Iterable[Any] | None = None,
+        clean: Iterable[Any] | None = None,
+        seed: int = 0,
+        distributed: bool = True,
+        progress: bool | None = None,
+    ) -> Self:
+        """Fit each layer on what reaches it, in memory that does not grow. If this fails, nothing changes.
+
+        The enhancer and the extractor are not trained, and run in evaluation mode.
+
+        Args:
+            data: Waveforms in [-1, 1], as ``(sample,)`` tensors or arrays, or as ``(waveforms, lengths)``
+                batches; with no extractor, features. They are extracted again on each pass.
+            labels: An integer class for each frame, in the same order and form, for layers that use them.
+            clean: The clean recording of each noisy one, likewise.
+            seed: Decides the sampling and the starting points. The global generator is not used.
+            distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
+                its share of the data, and all end with the same state. False fits alone.
+            progress: Whether to show a bar while a network trains. By default it shows on a terminal.
+
+        Returns:
+            This front end.
+        """
+        if self.extractor is None:
+            self._refuse_lone_enhancer()
+        else:
+            if is_one_item(data):
+                data, labels, clean = (
+                    [data],
+                    None if labels is None else [labels],
+                    None if clean is None else [clean],
+                )
+            data = ExtractedFeatures("data", data, self.extract, device_of(self))
+            if clean is not None:
+                clean = ExtractedFeatures("clean", clean, self.extract, device_of(self))
+        modes = {part: part.training for part in self.modules()}
+        self.eval()
+        try:
+            self._fit_layers(
+                data, labels=labels, clean=clean, seed=seed, distributed=distributed, progress=progress
+            )
+        finally:
+            for part, training in modes.items():
+                part.training = training
+        return self
+
+    def _refuse_lone_enhancer(self) -> None:
+        if self.enhancer is not None:
+            raise RuntimeError(
+                "This front end has an enhancer but no extractor. For audio build FrontEnd(extractor, "
+                "*front.layers, enhancer=front.enhancer); for features call front.layers."
+            )
+
+    def _enhance(self, waveforms: Tensor, lengths: Lengths) -> Tensor:
+        def run(samples: Tensor, **keywords: Tensor) -> Tensor:
+            result = self.enhancer(samples, **keywords)
+            if not isinstance(result, Tensor) or result.shape != samples.shape:
+                found = (
+                    f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+                )
+                raise ValueError(
+                    f"An enhancer returns waveforms of its input's shape, {tuple(samples.shape)}, but "
+                    f"{type(self.enhancer).__name__} returned {found}. Wrap it in a module that does."
+                )
+            return result
+
+        samples, counts = check_waveforms(waveforms, lengths)
+        weight = next(self.enhancer.parameters(), None)
+        if weight is not None and weight.is_floating_point():  # The whole model may have been cast.
+            samples = samples.to(weight.dtype)
+        if self._enhancer_takes_lengths:
+            enhanced = run(samples, lengths=counts)
+        elif not samples.numel():
+            enhanced = samples
+        elif lengths is None:
+            enhanced = run(samples)
+        else:
+            rows = (row[None, :count] for row, count in zip(samples, counts.tolist(), strict=True))
+            size = samples.shape[1]
+            enhanced = torch.cat(
+                [pad(run(row) if row.numel() else row, (0, size - row.shape[1])) for row in rows]
+            )
+        return enhanced if waveforms.ndim == 2 else enhanced[0]
+
+    def extra_repr(self) -> str:
+        return ""
+
+    def _config(self) -> dict[str, Any]:
+        return {"extractor": self.extractor, "layers": list(self.layers), "enhancer": self.enhancer}
+
+    @classmethod
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        options = dict(config)
+        return cls(options.pop("extractor"), *options.pop("layers"), **options)
+
+    # What the corpus jobs call. They extract features themselves, once.
+
+    @property
+    def _layer(self) -> FeatureLayer:
+        """The only layer, or else the chain of them."""
+        return self.layers[0] if len(self.layers) == 1 else self.layers
+
+    def _fit_layers(self, data: Iterable[Any], *, progress: bool | None = None, **options: Any) -> None:
+        """``fit``, on features."""
+        self._layer.fit(data, **options)
+
+    def _untreated(self, features: Tensor) -> Tensor:
+        """One utterance's extracted features, in the form that is comparable with the output."""
+        return features
+
+    def _digests(self) -> tuple[str, str, str]:
+        """What identifies the layers, the extractor and the enhancer in a job's journal."""
+        layer, extractor, enhancer = (
+            digest(repr(part), () if part is None else part.state_dict().values())
+            for part in (self._layer, self.extractor, self.enhancer)
+        )
+        return layer, extractor, enhancer
+
+
+def _check_parts(extractor: Any, enhancer: Any) -> None:
+    for name, part, example in ("extractor", extractor, "MFCC"), ("enhancer", enhancer, "MMSELSA"):
+        if isinstance(part, FrontEnd):
+            raise ValueError(f"{type(part).__name__} is a whole chain, and cannot be the {name} of another.")
+        if isinstance(part, FeatureLayer) or not isinstance(part, nn.Module | None):
+            raise TypeError(
+                f"{name} must be None or a module that takes waveforms, such as torchheq.{example}(16000), but "
+                f"got {part!r}. The layers follow the extractor: FrontEnd(extractor, *layers)."
+            )
+    rates = [getattr(part, "sample_rate", None) for part in (enhancer, extractor)]
+    if None not in rates and rates[0] != rates[1]:
+        raise ValueError(
+            f"The enhancer is for {rates[0]} Hz, not the extractor's {rates[1]} Hz. Build both for one rate."
+        )
