@@ -25,6 +25,7 @@ METHODS = {
     "none": Method(),
     "cmn": Method(layer=heq.CMN()),
     "cmvn": Method(layer=heq.CMVN()),
+    "global-mvn": Method(layer=heq.GlobalMVN(ALL)),
     "gaussian": Method(layer=heq.GaussianHEQ()),
     "table": Method(layer=heq.TableHEQ(ALL)),
     "polynomial": Method(layer=heq.PolynomialHEQ(ALL)),
