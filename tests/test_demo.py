@@ -9,10 +9,10 @@ from matplotlib.image import imread
 from sklearn.metrics import cohen_kappa_score
 
 from torchheq.audio import synthetic_speech
-from torchheq.cli.demo import demo
-from torchheq.corpus.demo import experiment
-from torchheq.corpus.demo.experiment import add_noise, load_clips
-from torchheq.corpus.demo.scales import confusion, distance, fit_classes
+from torchheq.cli.demo import experiment
+from torchheq.cli.demo.command import demo
+from torchheq.cli.demo.experiment import add_noise, load_clips
+from torchheq.cli.demo.scales import confusion, distance, fit_classes
 
 
 @pytest.fixture(autouse=True)

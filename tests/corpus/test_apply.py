@@ -21,9 +21,9 @@ from tests.corpus.helpers import (
 )
 from torchheq import corpus
 from torchheq.corpus import CorpusError
-from torchheq.corpus.batching import Equalizer
-from torchheq.corpus.journal import Journal
-from torchheq.corpus.source import Source
+from torchheq.corpus.jobs.batching import Equalizer
+from torchheq.corpus.jobs.journal import Journal
+from torchheq.corpus.jobs.source import Source
 
 HEQ = torchheq.GaussianHEQ()
 

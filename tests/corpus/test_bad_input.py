@@ -20,7 +20,7 @@ from tests.corpus.helpers import matrices, read_all, visible_files, write_ark, w
 from torchheq import corpus
 from torchheq.corpus import CorpusError, Utterance
 from torchheq.corpus.formats import htk, kaldi
-from torchheq.corpus.labels import Labels
+from torchheq.corpus.formats.labels import Labels
 
 ROUNDS = int(os.environ.get("TORCHHEQ_FUZZ_ROUNDS", 150))
 

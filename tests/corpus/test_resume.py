@@ -23,7 +23,8 @@ from tests.corpus.helpers import (
     write_folder,
 )
 from torchheq import corpus
-from torchheq.corpus import CorpusError, journal
+from torchheq.corpus import CorpusError
+from torchheq.corpus.jobs import journal
 
 HEQ = torchheq.GaussianHEQ()
 OUTPUTS = {

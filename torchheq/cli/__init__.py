@@ -4,7 +4,7 @@ import click
 
 from torchheq import __version__
 from torchheq.cli.commands import apply, fit, report
-from torchheq.cli.demo import demo
+from torchheq.cli.demo.command import demo
 from torchheq.cli.info import info
 from torchheq.cli.messages import Program
 from torchheq.cli.methods import methods

@@ -19,7 +19,7 @@ def info(name: str, progress: bool | None, **options: Any) -> None:
         _show(_describe_model(name))
         return
     from torchheq.corpus import read
-    from torchheq.corpus.inventory import take_inventory
+    from torchheq.corpus.jobs.inventory import take_inventory
 
     found = take_inventory(read(name, **options), progress, lambda error: say(f"Bad: {error}"))
     facts = {"Input": name, "Utterances": f"{found.utterances:,}"}
@@ -67,7 +67,7 @@ def _duration(seconds: float) -> str:
 
 
 def _show(facts: dict[str, str]) -> None:
-    from torchheq.corpus.utterance import printable
+    from torchheq.corpus.formats.utterance import printable
 
     for name, fact in facts.items():
         for number, line in enumerate(fact.splitlines()):

@@ -7,18 +7,23 @@ Reading needs no torch, so the functions that do are imported when first used.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchheq.corpus.inputs import Corpus, read
-from torchheq.corpus.kaldi_tables import read_ctm
-from torchheq.corpus.utterance import CorpusError, Summary, Utterance
+from torchheq.corpus.formats.inputs import Corpus, read
+from torchheq.corpus.formats.kaldi_tables import read_ctm
+from torchheq.corpus.formats.utterance import CorpusError, Summary, Utterance
 
 __all__ = ["Corpus", "CorpusError", "Summary", "Utterance", "apply", "fit", "read", "read_ctm", "report"]
 
 if TYPE_CHECKING:
-    from torchheq.corpus.applying import apply
-    from torchheq.corpus.fitting import fit
-    from torchheq.corpus.reporting import report
+    from torchheq.corpus.jobs.applying import apply
+    from torchheq.corpus.jobs.fitting import fit
+    from torchheq.corpus.report.findings import report
 else:
-    _MODULES = {"apply": "applying", "fit": "fitting", "report": "reporting"}
+    _MODULES = {"apply": "jobs.applying", "fit": "jobs.fitting", "report": "report.findings"}
+
+    # Python binds a subpackage to its parent once, when it first loads it. Doing that here, and taking
+    # the name back, leaves ``report`` to the function whatever is imported later.
+    import_module("torchheq.corpus.report")
+    globals().pop("report", None)
 
     def __getattr__(name: str) -> Any:
         if name not in _MODULES:

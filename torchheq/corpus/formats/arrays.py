@@ -9,8 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from torchheq.corpus.streams import read_array
-from torchheq.corpus.utterance import CorpusError, Utterance, check_shape
+from torchheq.corpus.formats.streams import read_array
+from torchheq.corpus.formats.utterance import CorpusError, Utterance, check_shape
 
 MAGIC = b"\x93NUMPY"
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, UnicodeError)

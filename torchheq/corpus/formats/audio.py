@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 import soundfile
 
-from torchheq.corpus.utterance import MAX_VALUES, CorpusError, Utterance
+from torchheq.corpus.formats.utterance import MAX_VALUES, CorpusError, Utterance
 
 SUFFIXES = frozenset(
     {f".{name.lower()}" for name in soundfile.available_formats()} - {".raw", ".htk"}

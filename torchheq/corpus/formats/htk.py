@@ -8,8 +8,8 @@ from typing import IO
 
 import numpy as np
 
-from torchheq.corpus.streams import read_array, read_bytes
-from torchheq.corpus.utterance import CorpusError, Utterance, check_shape
+from torchheq.corpus.formats.streams import read_array, read_bytes
+from torchheq.corpus.formats.utterance import CorpusError, Utterance, check_shape
 
 SUFFIXES = frozenset({".htk", ".mfc", ".mfcc", ".fea", ".feat", ".fb", ".fbk", ".fbank", ".plp"})
 ENCODINGS = ("compressed", "checksum", "little-endian")

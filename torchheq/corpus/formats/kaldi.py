@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 
 from torchheq.corpus.formats.audio import read_audio
-from torchheq.corpus.streams import read_array, read_bytes, skip_bytes
-from torchheq.corpus.utterance import (
+from torchheq.corpus.formats.streams import read_array, read_bytes, skip_bytes
+from torchheq.corpus.formats.utterance import (
     MAX_KEY_LENGTH,
     MAX_LINE_LENGTH,
     CorpusError,

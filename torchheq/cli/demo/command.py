@@ -28,9 +28,9 @@ def demo(folder: Path | None, picture: Path, seed: int) -> None:
     if not picture.parent.is_dir():
         raise click.BadParameter(f"there is no folder {str(picture.parent)!r}", param_hint="--picture")
 
-    from torchheq.corpus.demo.experiment import compare, load_clips, tabulate
-    from torchheq.corpus.demo.picture import draw
-    from torchheq.corpus.utterance import CorpusError, explain, printable
+    from torchheq.cli.demo.experiment import compare, load_clips, tabulate
+    from torchheq.cli.demo.picture import draw
+    from torchheq.corpus.formats.utterance import CorpusError, explain, printable
 
     def warn(error: CorpusError) -> None:
         click.echo(f"Skipped {printable(error)}", err=True)

@@ -25,10 +25,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchheq._files import atomic_write
-from torchheq.corpus.guards import OVERWRITE
-from torchheq.corpus.outputs import Output, Pieces, Record, Written
-from torchheq.corpus.streams import file_state
-from torchheq.corpus.utterance import CorpusError
+from torchheq.corpus.formats.outputs import Output, Pieces, Record, Written
+from torchheq.corpus.formats.streams import file_state
+from torchheq.corpus.formats.utterance import CorpusError
+from torchheq.corpus.jobs.guards import OVERWRITE
 
 _VERSION = 1
 _BLOCK = 2**22

@@ -9,13 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from torchheq.corpus import manifests
-from torchheq.corpus.formats import arrays, htk, kaldi
-from torchheq.corpus.inputs import Corpus
-from torchheq.corpus.kaldi_tables import KEPT_TABLES, parse_specifier
-from torchheq.corpus.lists import find_file, read_table, split_key, unquote
-from torchheq.corpus.streams import is_stream
-from torchheq.corpus.utterance import CorpusError, Entry, Utterance
+from torchheq.corpus.formats import arrays, htk, kaldi, manifests
+from torchheq.corpus.formats.inputs import Corpus
+from torchheq.corpus.formats.kaldi_tables import KEPT_TABLES, parse_specifier
+from torchheq.corpus.formats.lists import find_file, read_table, split_key, unquote
+from torchheq.corpus.formats.streams import is_stream
+from torchheq.corpus.formats.utterance import CorpusError, Entry, Utterance
 
 FORMATS = ("npy", "htk", "kaldi")
 

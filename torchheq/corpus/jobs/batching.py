@@ -13,9 +13,9 @@ import torch
 
 from torchheq._model_file import read_model
 from torchheq.audio.robust.front_end import RobustFrontEnd
-from torchheq.corpus.processes import is_out_of_memory, restoring_threads, use_one_thread
-from torchheq.corpus.source import Chunk, Options, Source, build
-from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Utterance
+from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Utterance
+from torchheq.corpus.jobs.processes import is_out_of_memory, restoring_threads, use_one_thread
+from torchheq.corpus.jobs.source import Chunk, Options, Source, build
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.sequential import Sequential
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from torchheq.corpus.utterance import MAX_LINE_LENGTH, CorpusError, FilePath, quote
+from torchheq.corpus.formats.utterance import MAX_LINE_LENGTH, CorpusError, FilePath, quote
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {

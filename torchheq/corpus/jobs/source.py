@@ -17,11 +17,10 @@ from tqdm import tqdm
 from torchheq._component import Component, check_integer
 from torchheq._registry import resolve
 from torchheq.corpus.formats.audio import check_sample_rate, resample
-from torchheq.corpus.inputs import Corpus, Kind
-from torchheq.corpus.kaldi_tables import look_up, read_speakers
-from torchheq.corpus.processes import choose_device, is_out_of_memory, prefetch, restoring_threads
-from torchheq.corpus.streams import file_state
-from torchheq.corpus.utterance import (
+from torchheq.corpus.formats.inputs import Corpus, Kind
+from torchheq.corpus.formats.kaldi_tables import look_up, read_speakers
+from torchheq.corpus.formats.streams import file_state
+from torchheq.corpus.formats.utterance import (
     CorpusError,
     Entry,
     FilePath,
@@ -32,6 +31,7 @@ from torchheq.corpus.utterance import (
     refuse_empty,
     refuse_nan,
 )
+from torchheq.corpus.jobs.processes import choose_device, is_out_of_memory, prefetch, restoring_threads
 
 Unit = list[Entry]  # utterances that are equalized together: one, or all of a speaker's
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchheq._files import atomic_write
-from torchheq.corpus.demo.experiment import Result
+from torchheq.cli.demo.experiment import Result
 
 _SNR = 10
 _FRAMES_PER_SECOND = 100

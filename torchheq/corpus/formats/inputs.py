@@ -10,11 +10,10 @@ from functools import cached_property, partial
 from itertools import islice
 from typing import Literal
 
-from torchheq.corpus import kaldi_tables, lists, manifests
-from torchheq.corpus.formats import arrays, audio, htk
-from torchheq.corpus.locations import Locator, bad_entry, crop, suffix
-from torchheq.corpus.streams import is_stream, open_input
-from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Utterance, explain, quote
+from torchheq.corpus.formats import arrays, audio, htk, kaldi_tables, lists, manifests
+from torchheq.corpus.formats.locations import Locator, bad_entry, crop, suffix
+from torchheq.corpus.formats.streams import is_stream, open_input
+from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Utterance, explain, quote
 
 Kind = Literal["audio", "features"]
 

@@ -11,10 +11,10 @@ from functools import partial
 from typing import Any, TypeVar
 
 from torchheq.corpus.formats import kaldi
-from torchheq.corpus.lists import parse_seconds, read_lines, read_table, split_columns, split_key
-from torchheq.corpus.locations import Locator, bad_entry
-from torchheq.corpus.streams import open_input
-from torchheq.corpus.utterance import CorpusError, Entry, FilePath, quote
+from torchheq.corpus.formats.lists import parse_seconds, read_lines, read_table, split_columns, split_key
+from torchheq.corpus.formats.locations import Locator, bad_entry
+from torchheq.corpus.formats.streams import open_input
+from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, quote
 
 T = TypeVar("T")
 

@@ -16,10 +16,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchheq.corpus.lists import read_lines, read_table
-from torchheq.corpus.locations import Locator, bad_entry, crop
-from torchheq.corpus.streams import file_state
-from torchheq.corpus.utterance import CorpusError, Entry, Utterance, check_shape, quote
+from torchheq.corpus.formats.lists import read_lines, read_table
+from torchheq.corpus.formats.locations import Locator, bad_entry, crop
+from torchheq.corpus.formats.streams import file_state
+from torchheq.corpus.formats.utterance import CorpusError, Entry, Utterance, check_shape, quote
 
 Item = dict[str, Any]
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchheq.corpus.formats import kaldi
-from torchheq.corpus.kaldi_tables import look_up, parse_specifier, read_ctm
-from torchheq.corpus.lists import duplicate_key, read_lines, read_table
-from torchheq.corpus.streams import is_stream
-from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Utterance, quote
+from torchheq.corpus.formats.kaldi_tables import look_up, parse_specifier, read_ctm
+from torchheq.corpus.formats.lists import duplicate_key, read_lines, read_table
+from torchheq.corpus.formats.streams import is_stream
+from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Utterance, quote
 from torchheq.layers.manners import _frames, manner_labels
 
 Segments = list[tuple[float, float, str]]

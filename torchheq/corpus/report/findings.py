@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from torchheq._files import atomic_write
-from torchheq.corpus.batching import Equalizer, Layer, flatten
-from torchheq.corpus.guards import Guard, check_folder_is_writable
-from torchheq.corpus.report_page import CURVE_LEVELS, Findings, Outlier, render
-from torchheq.corpus.source import Options, Source
-from torchheq.corpus.streams import read_array
-from torchheq.corpus.utterance import Entry, FilePath, Summary, Utterance, refuse_nan
+from torchheq.corpus.formats.streams import read_array
+from torchheq.corpus.formats.utterance import Entry, FilePath, Summary, Utterance, refuse_nan
+from torchheq.corpus.jobs.batching import Equalizer, Layer, flatten
+from torchheq.corpus.jobs.guards import Guard, check_folder_is_writable
+from torchheq.corpus.jobs.source import Options, Source
+from torchheq.corpus.report.page import CURVE_LEVELS, Findings, Outlier, render
 from torchheq.layers.attribute import AttributeHEQ
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.class_heq import ClassHEQ

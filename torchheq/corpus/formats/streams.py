@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import DTypeLike
 
-from torchheq.corpus.utterance import CorpusError, FilePath, quote
+from torchheq.corpus.formats.utterance import CorpusError, FilePath, quote
 
 _BLOCK = 2**20
 

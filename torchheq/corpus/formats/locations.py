@@ -9,9 +9,9 @@ from functools import lru_cache, partial
 from typing import IO, Any
 
 from torchheq.corpus.formats import arrays, audio, htk, kaldi
-from torchheq.corpus.lists import find_file, unquote
-from torchheq.corpus.streams import run_command
-from torchheq.corpus.utterance import MAX_VALUES, CorpusError, Entry, Utterance, quote, refuse
+from torchheq.corpus.formats.lists import find_file, unquote
+from torchheq.corpus.formats.streams import run_command
+from torchheq.corpus.formats.utterance import MAX_VALUES, CorpusError, Entry, Utterance, quote, refuse
 
 _KALDI_RANGE = re.compile(r"\[(?:(\d{1,12}):(\d{1,12})|:)?(?:,(?:(\d{1,12}):(\d{1,12})|:))?\]$")
 _NOT_IN_A_PATH = re.compile("[\0\ud800-\udc7f\udd00-\udfff]")

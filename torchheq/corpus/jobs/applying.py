@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchheq.corpus.batching import Equalizer, Layer
-from torchheq.corpus.guards import OVERWRITE, Guard, check_folder_is_writable
-from torchheq.corpus.journal import Journal
-from torchheq.corpus.outputs import Output, Pieces, Record, features_folder, plan_output
-from torchheq.corpus.processes import Team, join_team
-from torchheq.corpus.source import Options, Unit, without_values
-from torchheq.corpus.streams import file_state, open_output
-from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Summary, Utterance, explain, quote
+from torchheq.corpus.formats.outputs import Output, Pieces, Record, features_folder, plan_output
+from torchheq.corpus.formats.streams import file_state, open_output
+from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Summary, Utterance, explain, quote
+from torchheq.corpus.jobs.batching import Equalizer, Layer
+from torchheq.corpus.jobs.guards import OVERWRITE, Guard, check_folder_is_writable
+from torchheq.corpus.jobs.journal import Journal
+from torchheq.corpus.jobs.processes import Team, join_team
+from torchheq.corpus.jobs.source import Options, Unit, without_values
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

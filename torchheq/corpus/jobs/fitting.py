@@ -12,14 +12,14 @@ from typing import IO, Any
 import numpy as np
 
 from torchheq._model_file import save
-from torchheq.corpus.batching import Layer, flatten, join, open_input
-from torchheq.corpus.guards import Guard, check_folder_is_writable
-from torchheq.corpus.kaldi_tables import look_up
-from torchheq.corpus.labels import Labels
-from torchheq.corpus.processes import join_team
-from torchheq.corpus.source import Options, Source, Unit
-from torchheq.corpus.streams import read_array
-from torchheq.corpus.utterance import CorpusError, Entry, FilePath, Summary, Utterance
+from torchheq.corpus.formats.kaldi_tables import look_up
+from torchheq.corpus.formats.labels import Labels
+from torchheq.corpus.formats.streams import read_array
+from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Summary, Utterance
+from torchheq.corpus.jobs.batching import Layer, flatten, join, open_input
+from torchheq.corpus.jobs.guards import Guard, check_folder_is_writable
+from torchheq.corpus.jobs.processes import join_team
+from torchheq.corpus.jobs.source import Options, Source, Unit
 from torchheq.layers.base import FeatureLayer
 
 Loader = Callable[[], np.ndarray]

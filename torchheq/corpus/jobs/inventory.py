@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from tqdm import tqdm
 
-from torchheq.corpus.inputs import Corpus
-from torchheq.corpus.utterance import CorpusError, refuse_empty, refuse_nan
+from torchheq.corpus.formats.inputs import Corpus
+from torchheq.corpus.formats.utterance import CorpusError, refuse_empty, refuse_nan
 
 _MAX_HELD_BACK = 1000
 

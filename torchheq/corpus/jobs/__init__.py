@@ -1,0 +1,1 @@
+"""Fitting and applying over a corpus: batches, processes and the journal."""
