@@ -23,7 +23,7 @@ from scipy.stats import rankdata
 import torchheq
 from recipes.measure import describe_machine, in_new_process, peak_bytes, print_table, seconds
 from torchheq import corpus
-from torchheq.corpus.formats.kaldi import encode_matrix
+from torchheq.corpus.formats.kaldi_object import encode_matrix
 
 NUM_FEATURES = 80
 FRAMES_PER_HOUR = 360_000

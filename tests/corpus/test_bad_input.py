@@ -19,8 +19,7 @@ import torchheq
 from tests.corpus.helpers import matrices, read_all, visible_files, write_ark, write_audio, write_folder
 from torchheq import corpus
 from torchheq.corpus import CorpusError, Utterance
-from torchheq.corpus.formats import htk, kaldi
-from torchheq.corpus.formats.labels import Labels
+from torchheq.corpus.formats import Labels, htk, kaldi_object
 
 ROUNDS = int(os.environ.get("TORCHHEQ_FUZZ_ROUNDS", 150))
 
@@ -148,7 +147,9 @@ def write_samples(folder):
     values = matrices(1, 2)["utt00"][:9]
     encodings = (), ["text"], ["compressed"], ["two-byte"], ["one-byte"]
     for name, chosen in ("a.ark", encodings), ("cm.ark", encodings[2:]), ("text.ark", encodings[1:2]):
-        pieces = (p for n, e in enumerate(chosen) for p in (b"k%d " % n, *kaldi.encode_matrix(values, e)))
+        pieces = (
+            p for n, e in enumerate(chosen) for p in (b"k%d " % n, *kaldi_object.encode_matrix(values, e))
+        )
         (folder / name).write_bytes(b"".join(pieces))
     (folder / "a.mfc").write_bytes(b"".join(htk.encode_htk(Utterance(values), ["compressed"])))
     (folder / "b.mfc").write_bytes(b"".join(htk.encode_htk(Utterance(values), ["checksum"])))

@@ -70,7 +70,7 @@ def test_real_files_without_features_are_refused_with_the_reason(data):
     tables = (
         "frame_shift reco2dur segments spk2gender spk2utt text utt2dur utt2num_frames utt2spk conf/mfcc.conf"
     )
-    reasons |= {folder / name: "not a list of audio or features" for name in tables.split()}
+    reasons |= {folder / name: "unknown format. torchheq reads: .*Kaldi" for name in tables.split()}
     for path, reason in reasons.items():
         with pytest.raises(CorpusError, match=reason):
             read_all(path)

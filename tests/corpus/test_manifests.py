@@ -53,7 +53,11 @@ def test_cuts_with_features_in_and_out(tmp_path, cuts, writer):
     assert_same(inputs, expected, 1e-5)
     corpus.apply(HEQ, tmp_path / "in.jsonl.gz", tmp_path / "out.jsonl.gz")
     written = load_checked(tmp_path / "out.jsonl.gz")
-    assert_equalized({cut.id: cut.load_features() for cut in written}, inputs)
+    found = {cut.id: cut.load_features() for cut in written}
+    assert found["varied1"].shape == (150, 80) and not found["varied1"][100:].any()
+    assert_equalized(
+        found | {"varied1": found["varied1"][:100]}, inputs | {"varied1": inputs["varied1"][:100]}
+    )
     for new, old in zip(written, cuts, strict=True):
         spans = [
             [(s.text, s.speaker, round(s.start, 3), s.duration) for s in c.supervisions] for c in (new, old)

@@ -157,8 +157,9 @@ def describe(function):
 
 def interface():
     """Each public name with its parameters (None for a value), and each command with its flags."""
-    from torchheq.cli.methods import CDFS, ENHANCERS, EXTRACTORS, METHODS
     from torchheq.corpus.source import Options
+
+    from torchheq.cli.methods import CDFS, ENHANCERS, EXTRACTORS, METHODS
 
     generator, names = runpy.run_path(str(RELEASE / "docs/generate_api.py")), {}
     for name in generator["public_names"]():

@@ -18,10 +18,10 @@ def info(name: str, progress: bool | None, **options: Any) -> None:
     if _is_model(name):
         _show(_describe_model(name))
         return
-    from torchheq.corpus import read
+    from torchheq.corpus.formats import Reader
     from torchheq.corpus.jobs.inventory import take_inventory
 
-    found = take_inventory(read(name, **options), progress, lambda error: say(f"Bad: {error}"))
+    found = take_inventory(Reader(name, **options), progress, lambda error: say(f"Bad: {error}"))
     facts = {"Input": name, "Utterances": f"{found.utterances:,}"}
     if found.speakers:
         facts["Speakers"] = f"{len(found.speakers):,}"
@@ -67,7 +67,7 @@ def _duration(seconds: float) -> str:
 
 
 def _show(facts: dict[str, str]) -> None:
-    from torchheq.corpus.formats.utterance import printable
+    from torchheq.corpus.formats import printable
 
     for name, fact in facts.items():
         for number, line in enumerate(fact.splitlines()):

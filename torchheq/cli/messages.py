@@ -20,7 +20,7 @@ def say(message: object) -> None:
     """Print a line above the progress bar, with users' text made harmless."""
     from tqdm import tqdm
 
-    from torchheq.corpus.formats.utterance import printable
+    from torchheq.corpus.formats import printable
 
     tqdm.write(printable(message), file=sys.stderr)
 
@@ -50,7 +50,7 @@ class Program(click.Group):
         except BrokenPipeError:
             raise  # click ends quietly, as a filter should when its reader has gone
         except (ValueError, OSError, MemoryError) as error:
-            from torchheq.corpus.formats.utterance import explain, printable
+            from torchheq.corpus.formats import explain, printable
 
             raise click.ClickException(printable(explain(error))) from error
         finally:

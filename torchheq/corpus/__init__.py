@@ -7,9 +7,7 @@ Reading needs no torch, so the functions that do are imported when first used.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchheq.corpus.formats.inputs import Corpus, read
-from torchheq.corpus.formats.kaldi_tables import read_ctm
-from torchheq.corpus.formats.utterance import CorpusError, Summary, Utterance
+from torchheq.corpus.formats import Corpus, CorpusError, Summary, Utterance, read, read_ctm
 
 __all__ = ["Corpus", "CorpusError", "Summary", "Utterance", "apply", "fit", "read", "read_ctm", "report"]
 

@@ -30,7 +30,7 @@ def demo(folder: Path | None, picture: Path, seed: int) -> None:
 
     from torchheq.cli.demo.experiment import compare, load_clips, tabulate
     from torchheq.cli.demo.picture import draw
-    from torchheq.corpus.formats.utterance import CorpusError, explain, printable
+    from torchheq.corpus.formats import CorpusError, explain, printable
 
     def warn(error: CorpusError) -> None:
         click.echo(f"Skipped {printable(error)}", err=True)

@@ -13,9 +13,8 @@ from torch.nn.utils.rnn import pad_sequence
 import torchheq
 from torchheq.audio import synthetic_speech
 from torchheq.cli.demo.scales import confusion, distance, fit_classes
-from torchheq.corpus.formats.audio import resample
-from torchheq.corpus.formats.inputs import read
-from torchheq.corpus.formats.utterance import CorpusError
+from torchheq.corpus import read
+from torchheq.corpus.formats import CorpusError, resample
 from torchheq.functional.masks import frame_mask
 
 SNRS = (20, 10, 0)

@@ -4,15 +4,16 @@ import io
 import os
 import struct
 from collections.abc import Collection
+from functools import partial
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from torchheq.corpus.formats.streams import read_array, read_bytes
-from torchheq.corpus.formats.utterance import CorpusError, Utterance, check_shape
-
-SUFFIXES = frozenset({".htk", ".mfc", ".mfcc", ".fea", ".feat", ".fb", ".fbk", ".fbank", ".plp"})
-ENCODINGS = ("compressed", "checksum", "little-endian")
+from torchheq.corpus.formats.core.base import FileFormat, Input
+from torchheq.corpus.formats.core.output import Output, Pieces, Target, Written, encode_text
+from torchheq.corpus.formats.core.streams import read_array, read_bytes
+from torchheq.corpus.formats.core.utterance import CorpusError, Utterance, check_shape
 
 _HEADER = "iiHH"  # frames, period in units of 100 ns, bytes per frame, kind
 _HEADER_SIZE = 12
@@ -20,6 +21,39 @@ _BASE_KIND, _COMPRESSED, _CHECKSUM = 0x3F, 0x400, 0x1000
 _WAVEFORM, _IREFC, _USER, _DISCRETE, _LAST_KIND = 0, 5, 9, 10, 12
 _MODULUS = 36897
 _WORDS = 2048
+
+
+class Htk(FileFormat):
+    """It is known by a header that fits its size, so it may have any name."""
+
+    name = "htk"
+    suffixes = (".htk", ".mfc", ".mfcc", ".fea", ".feat", ".fb", ".fbk", ".fbank", ".plp")
+    encodings = ("compressed", "checksum", "little-endian")
+    _title = "HTK parameter files"
+
+    def recognizes(self, source: Input) -> bool:
+        with source.open() as file:
+            size = file.seek(0, os.SEEK_END)
+        return bool(byte_order(source.head, size)) or super().recognizes(source)
+
+    def decode(self, file: IO[bytes]) -> Utterance:
+        return read_htk(file)
+
+    def _pieces(self, utterance: Utterance, encoding: Collection[str]) -> Pieces:
+        return encode_htk(utterance, encoding)
+
+    def _plan(self, target: Target) -> Output:
+        target.check_encoding(self.encodings, "HTK files")
+        output = super()._plan(target)
+        assert output.folder is not None
+        output.lists[output.folder / f"files{target.shard_label}.scp"] = partial(_write_list, output.folder)
+        return output
+
+
+def _write_list(folder: Path, file: IO[bytes], written: Written) -> None:
+    for _, record in written:
+        path = f"{folder / record.key}.htk"
+        file.write(encode_text(f'"{path}"\n' if " " in path else f"{path}\n"))
 
 
 def byte_order(head: bytes, size: int) -> str | None:
@@ -70,7 +104,7 @@ def read_htk(file: IO[bytes]) -> Utterance:
     return Utterance(values, _frame_shift=period / 1e7 or None, _htk_kind=kept)
 
 
-def encode_htk(utterance: Utterance, encoding: Collection[str]) -> list[bytes | memoryview]:
+def encode_htk(utterance: Utterance, encoding: Collection[str]) -> Pieces:
     """The pieces of a file. Its kind is the one that was read, or else ``USER``."""
     order = "<" if "little-endian" in encoding else ">"
     values = utterance.values

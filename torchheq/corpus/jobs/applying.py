@@ -11,9 +11,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchheq.corpus.formats.outputs import Output, Pieces, Record, features_folder, plan_output
-from torchheq.corpus.formats.streams import file_state, open_output
-from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Summary, Utterance, explain, quote
+from torchheq.corpus.formats import (
+    CorpusError,
+    Entry,
+    FilePath,
+    Output,
+    Pieces,
+    Record,
+    Summary,
+    Utterance,
+    explain,
+    file_state,
+    open_output,
+    output_folder,
+    plan_output,
+    quote,
+)
 from torchheq.corpus.jobs.batching import Equalizer, Layer
 from torchheq.corpus.jobs.guards import OVERWRITE, Guard, check_folder_is_writable
 from torchheq.corpus.jobs.journal import Journal
@@ -63,12 +76,14 @@ def apply(
     encoding = sorted({encoding} if isinstance(encoding, str) else set(encoding))
     if shard is not None and not 1 <= shard[0] <= shard[1]:
         raise ValueError(f"a shard is K of N with K from 1 to N, but it is {shard[0]} of {shard[1]}")
-    folder = features_folder(name)
+    folder = output_folder(name)
     is_ours = os.path.isdir(os.path.join(folder, ".torchheq")) and not _is_within(source, folder)
     equalizer = Equalizer(layer, source, settings, exclude=folder if is_ours else None)
     if "float64" in encoding:
         equalizer.source.dtype = np.float64
-    plan = plan_output(name, equalizer.source.corpus, format, encoding, shard)
+    extractor = equalizer.source.extractor
+    shift = extractor and extractor.frame_shift_ms / 1000
+    plan = plan_output(name, equalizer.source.reader, format, encoding, shard, shift)
     description = {
         "model": _digest(equalizer.layer),
         "front end": [
@@ -220,7 +235,7 @@ class _Job:
         except CorpusError:
             return  # it is reported when it is loaded
         if name != entry.key + self.output.suffix:
-            if name in self.renamed or name in self.source.corpus._entries:
+            if name in self.renamed or name in self.source.reader.by_key:
                 raise CorpusError(f"{entry}: in the output its key would be {quote(name)}, which is taken")
             self.renamed.add(name)
         if self.output.folder:
@@ -247,9 +262,9 @@ class _Job:
 
     def _process(self, units: Iterable[Unit], store: Callable[[list[tuple[Record, Pieces]]], None]) -> None:
         def write(results: list[tuple[Entry, Utterance]]) -> None:
-            store([self._encode(entry, utterance) for entry, utterance in results])
+            store(encoded := [self._encode(entry, utterance) for entry, utterance in results])
             self.utterances += len(results)
-            self.frames += sum(len(utterance.values) for _, utterance in results)
+            self.frames += sum(record.frames for record, _ in encoded)
 
         with ThreadPoolExecutor(1) as writer:
             writing: Future[None] | None = None
@@ -261,13 +276,12 @@ class _Job:
                 writing.result()
 
     def _encode(self, entry: Entry, utterance: Utterance) -> tuple[Record, Pieces]:
-        frames, features = utterance.values.shape
         stamp = self.stamps.pop(entry.key)
         try:
             pieces = self.output.encode(utterance)
         except CorpusError as error:
             raise CorpusError(f"{entry}: {explain(error)}") from None
-        return Record(entry.key, entry.position, stamp, frames, features, utterance._frame_shift), pieces
+        return self.output.record(entry, utterance, stamp), pieces
 
     def _summarize(self) -> Summary:
         counts = self.utterances + self.resumed, self.frames + self.frames_resumed, self.resumed
@@ -296,7 +310,7 @@ class _Job:
 
     def _digest_listing(self, entries: list[Entry]) -> str:
         """What the final files take from the input besides values, and the paths that scripts spell out."""
-        tables = [file_state(path) for path in self.source.corpus._tables.values()]
+        tables = [file_state(path) for path in self.source.reader.side_files]
         digest = hashlib.sha256(ascii([list(map(str, self.output.products)), tables]).encode())
         for entry in entries:
             digest.update(ascii((entry.key, entry.speaker, entry.manifest)).encode())

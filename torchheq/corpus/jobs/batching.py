@@ -13,7 +13,7 @@ import torch
 
 from torchheq._model_file import read_model
 from torchheq.audio.robust.front_end import RobustFrontEnd
-from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Utterance
+from torchheq.corpus.formats import CorpusError, Entry, FilePath, Utterance, with_values
 from torchheq.corpus.jobs.processes import is_out_of_memory, restoring_threads, use_one_thread
 from torchheq.corpus.jobs.source import Chunk, Options, Source, build
 from torchheq.layers.base import FeatureLayer
@@ -136,8 +136,7 @@ class Equalizer:
                         self.source.fail(entry, CorpusError(f"{entry}: {result}"))
                         continue
                     values = result[start : (start := start + len(utterance.values))]
-                    kind = utterance._htk_kind if values.shape == utterance.values.shape else None
-                    changed[entry] = replace(utterance, values=values, _htk_kind=kind)
+                    changed[entry] = with_values(utterance, values)
             regrouped = ([(e, changed[e]) for e, _ in unit if e in changed] for unit in chunk.units)
             units = [unit for unit in regrouped if unit]
         return [pair for unit in units for pair in unit]

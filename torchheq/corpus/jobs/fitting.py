@@ -12,10 +12,16 @@ from typing import IO, Any
 import numpy as np
 
 from torchheq._model_file import save
-from torchheq.corpus.formats.kaldi_tables import look_up
-from torchheq.corpus.formats.labels import Labels
-from torchheq.corpus.formats.streams import read_array
-from torchheq.corpus.formats.utterance import CorpusError, Entry, FilePath, Summary, Utterance
+from torchheq.corpus.formats import (
+    CorpusError,
+    Entry,
+    FilePath,
+    Labels,
+    Summary,
+    Utterance,
+    look_up,
+    read_array,
+)
 from torchheq.corpus.jobs.batching import Layer, flatten, join, open_input
 from torchheq.corpus.jobs.guards import Guard, check_folder_is_writable
 from torchheq.corpus.jobs.processes import join_team
@@ -137,7 +143,7 @@ class _Examples(ExitStack):
         self._spool: IO[bytes] = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
 
     def files(self) -> set[str]:
-        labels = {self.labels.path} if self.labels else set()
+        labels = self.labels.files if self.labels else set()
         return self.data.files() | labels | (self.clean.files() if self.clean else set())
 
     def collect(self, units: Iterable[Unit]) -> Summary:
@@ -155,7 +161,7 @@ class _Examples(ExitStack):
         if self.labels:
             loaders["labels"] = self._keep(self.labels.of(entry, utterance))
         if self.clean:
-            twin = look_up(self.clean.corpus._entries, entry.key)
+            twin = look_up(self.clean.reader.by_key, entry.key)
             if twin is None:
                 raise CorpusError(f"{entry}: its key is missing from {self.clean.name}")
             values = self.clean.load(twin).values

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 
-from torchheq.corpus.formats.utterance import CorpusError, FilePath
+from torchheq.corpus.formats import CorpusError, FilePath
 
 OVERWRITE = "Pass --overwrite (in Python, overwrite=True) to replace it, or choose another output."
 

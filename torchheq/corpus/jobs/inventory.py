@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 from tqdm import tqdm
 
-from torchheq.corpus.formats.inputs import Corpus
-from torchheq.corpus.formats.utterance import CorpusError, refuse_empty, refuse_nan
+from torchheq.corpus.formats import CorpusError, Reader, refuse_empty, refuse_nan
 
 _MAX_HELD_BACK = 1000
 
@@ -27,14 +26,14 @@ class Inventory:
     bad: list[str] = field(default_factory=list)
 
 
-def take_inventory(corpus: Corpus, progress: bool | None, warn: Callable[[CorpusError], None]) -> Inventory:
+def take_inventory(reader: Reader, progress: bool | None, warn: Callable[[CorpusError], None]) -> Inventory:
     """Read every utterance. If none is sound, raise one error instead of a warning for each."""
     found, example = Inventory(), ""
     errors: list[CorpusError] = []
-    entries = corpus._stream or corpus._entries.values()
+    entries = reader.entries
     for entry in tqdm(entries, unit=" utterances", disable=progress if progress is None else not progress):
         try:
-            utterance = refuse_nan(entry, refuse_empty(entry, corpus._load(entry)))
+            utterance = refuse_nan(entry, refuse_empty(entry, reader.load(entry)))
             length, size = len(utterance.values), utterance.values.shape[-1]
             if utterance.sample_rate:
                 found.rates[utterance.sample_rate] += 1
@@ -57,5 +56,5 @@ def take_inventory(corpus: Corpus, progress: bool | None, warn: Callable[[Corpus
             while errors:
                 warn(errors.pop(0))
     if not found.utterances:
-        raise corpus._unusable(errors)
+        raise reader.unusable(errors)
     return found

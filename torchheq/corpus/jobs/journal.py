@@ -25,9 +25,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchheq._files import atomic_write
-from torchheq.corpus.formats.outputs import Output, Pieces, Record, Written
-from torchheq.corpus.formats.streams import file_state
-from torchheq.corpus.formats.utterance import CorpusError
+from torchheq.corpus.formats import CorpusError, Output, Pieces, Record, Written, file_state
 from torchheq.corpus.jobs.guards import OVERWRITE
 
 _VERSION = 1
@@ -44,7 +42,9 @@ class Journal(ExitStack):
         self.state = output.state
         self.root = output.state.parent.parent
         self.job = json.loads(json.dumps({"version": _VERSION, **job}))
-        self.job["set of output files"] = [os.path.relpath(path, self.root) for path in output.products]
+        self.job["set of output files"] = [
+            os.path.relpath(path, self.root) for path in output.defining_products
+        ]
         self.rank = rank
         self._run = 0  # counts restarts, so that an utterance's latest record wins
         self._log: IO[bytes] | None = None
@@ -211,6 +211,7 @@ class Journal(ExitStack):
             for path in output.products:
                 _staged(path).unlink(missing_ok=True)
             raise
+        output.retire_stale()
         self._rename_products()
         for path in *self.state.glob("part-*.log"), *self.state.glob("part-*.data"):
             path.unlink()

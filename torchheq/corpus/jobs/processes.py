@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from torchheq.corpus.formats.utterance import CorpusError, Summary
+from torchheq.corpus.formats import CorpusError, Summary
 
 T = TypeVar("T")
 

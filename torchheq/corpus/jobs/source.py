@@ -16,20 +16,24 @@ from tqdm import tqdm
 
 from torchheq._component import Component, check_integer
 from torchheq._registry import resolve
-from torchheq.corpus.formats.audio import check_sample_rate, resample
-from torchheq.corpus.formats.inputs import Corpus, Kind
-from torchheq.corpus.formats.kaldi_tables import look_up, read_speakers
-from torchheq.corpus.formats.streams import file_state
-from torchheq.corpus.formats.utterance import (
+from torchheq.corpus.formats import (
     CorpusError,
     Entry,
     FilePath,
+    Kind,
+    Reader,
     Utterance,
+    as_features,
+    check_sample_rate,
     check_shape,
+    file_state,
+    look_up,
     quote,
+    read_speakers,
     refuse,
     refuse_empty,
     refuse_nan,
+    resample,
 )
 from torchheq.corpus.jobs.processes import choose_device, is_out_of_memory, prefetch, restoring_threads
 
@@ -112,21 +116,21 @@ class Source:
         self.num_workers = min(torch.get_num_threads(), _MAX_WORKERS) if self.device.type == "cpu" else 1
         self.dtype: type[np.floating] = np.float32
         self.failures: dict[str, str] = {}
-        self.corpus = Corpus(
+        self.reader = Reader(
             name,
             prefer=options.prefer or ("audio" if options.extractor else None),
             channel=options.channel,
             allow_commands=options.allow_commands,
-            _exclude=exclude,
+            exclude=exclude,
         )
-        self.is_stream = self.corpus._stream is not None
-        self.entries: Iterable[Entry] = self.corpus._stream or self.corpus._entries.values()
+        self.is_stream = self.reader.is_stream
+        self.entries: Iterable[Entry] = self.reader.entries
         self.is_pooled = options.per_speaker or options.utt2spk is not None
         self._speakers = None if options.utt2spk is None else read_speakers(options.utt2spk)
         if (
             options.per_speaker
             and self._speakers is None
-            and not any(e.speaker for e in self.corpus._entries.values())
+            and not any(e.speaker for e in self.reader.by_key.values())
         ):
             raise CorpusError(f"{self.name} does not name its speakers. Pass them with --utt2spk.")
         self._identify = lru_cache(maxsize=64)(lambda path: f"{os.path.realpath(path)} {file_state(path)}")
@@ -155,7 +159,7 @@ class Source:
         if self.is_stream:
             self.entries = chain(seen, self.entries)
         if not found:
-            raise self.corpus._unusable(errors)
+            raise self.reader.unusable(errors)
         return found
 
     def _settle(
@@ -202,7 +206,7 @@ class Source:
         self._example = sizes[self.num_features]
 
     def _read(self, entry: Entry) -> Utterance:
-        return refuse_empty(entry, self.corpus._load(entry))
+        return refuse_empty(entry, self.reader.load(entry))
 
     def load(self, entry: Entry) -> Utterance:
         """The features of an entry."""
@@ -217,7 +221,7 @@ class Source:
             if (utterance.sample_rate is None) != (self.extractor is None):
                 raise CorpusError("the input mixes audio and features, and most of it is of the other kind")
             if utterance.sample_rate is not None:
-                self._extract(utterance, utterance.sample_rate)
+                utterance = self._extract(utterance, utterance.sample_rate)
             if (size := utterance.values.shape[1]) != self.num_features:
                 raise CorpusError(f"it has {size} features, but {self._example} has {self.num_features}")
             with np.errstate(over="ignore"):
@@ -226,7 +230,7 @@ class Source:
             raise CorpusError(f"{entry}: {error}") from None
         return utterance
 
-    def _extract(self, utterance: Utterance, rate: int) -> None:
+    def _extract(self, utterance: Utterance, rate: int) -> Utterance:
         # One waveform at a time: in a batch the rounding, and so the ranks, would depend on the neighbours.
         shift = self.extractor.frame_shift_ms / 1000
         duration = len(utterance.values) / rate
@@ -242,7 +246,7 @@ class Source:
             raise CorpusError(f"{duration:.0f} s of audio do not fit in memory. Use segments.") from None
         if not len(features):
             raise CorpusError(f"it lasts {1000 * duration:.1f} ms, which is less than one frame")
-        utterance.values, utterance.sample_rate, utterance._frame_shift = features.cpu().numpy(), None, shift
+        return as_features(utterance, features.cpu().numpy(), shift)
 
     def units(self) -> Iterable[Unit]:
         """A list, unless the input is a stream."""
@@ -280,10 +284,10 @@ class Source:
 
     def files(self) -> set[str]:
         """Every file that the job reads, as far as that is known."""
-        paths = {entry.path for entry in self.corpus._entries.values() if entry.path}
+        paths = self.reader.files()
         if self.options.utt2spk is not None:
             paths.add(os.fspath(self.options.utt2spk).rpartition("ark:")[2])
-        return paths | set(self.corpus._lists)
+        return paths
 
     def chunks(
         self, units: Iterable[Unit], load: Callable[[Entry], Utterance] | None = None

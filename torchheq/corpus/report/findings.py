@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 from torchheq._files import atomic_write
-from torchheq.corpus.formats.streams import read_array
-from torchheq.corpus.formats.utterance import Entry, FilePath, Summary, Utterance, refuse_nan
+from torchheq.corpus.formats import Entry, FilePath, Summary, Utterance, read_array, refuse_nan
 from torchheq.corpus.jobs.batching import Equalizer, Layer, flatten
 from torchheq.corpus.jobs.guards import Guard, check_folder_is_writable
 from torchheq.corpus.jobs.source import Options, Source

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchheq.corpus.formats.utterance import Summary, printable
+from torchheq.corpus.formats import Summary, printable
 
 CURVE_LEVELS = (np.arange(1000) + 0.5) / 1000
 

@@ -1,27 +1,32 @@
-"""lhotse manifests of cuts, recordings or features.
+"""Finding the values of a lhotse cut, recording or features.
 
 Plain files and Kaldi archives are read here. lhotse itself is imported only for its own storage formats,
 mixed cuts and augmented audio, and only once the manifest is known to name nothing but local files.
 """
 
-import gzip
 import json
 import os
-from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from itertools import chain
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from torchheq.corpus.formats.lists import read_lines, read_table
-from torchheq.corpus.formats.locations import Locator, bad_entry, crop
-from torchheq.corpus.formats.streams import file_state
-from torchheq.corpus.formats.utterance import CorpusError, Entry, Utterance, check_shape, quote
-
-Item = dict[str, Any]
+from torchheq.corpus.formats.core.lists import as_table, read_lines
+from torchheq.corpus.formats.core.locations import Locator, bad_entry, crop
+from torchheq.corpus.formats.core.records import Item
+from torchheq.corpus.formats.core.streams import file_state
+from torchheq.corpus.formats.core.utterance import CorpusError, Entry, Utterance, check_shape, quote
+from torchheq.corpus.formats.cuts.timeline import (
+    MALFORMED,
+    count_frames,
+    dictionaries,
+    has_padding,
+    leaves,
+    padding_of,
+    supervisions,
+)
 
 # The other storage types are URLs, or bytes in memory that lhotse may unpickle.
 _LOCAL_STORAGE = {
@@ -33,51 +38,34 @@ _LOCAL_STORAGE = {
     "numpy_files",
     "numpy_hdf5",
 }
-_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 
 
-def is_manifest(path: str) -> bool:
-    """Whether the name is that of a manifest."""
-    return path.lower().removesuffix(".gz").endswith((".jsonl", ".json"))
+class CutReader:
+    """Makes the entries of one manifest, which is in ``folder``."""
 
-
-def index_manifest(path: str, prefer: str | None, locator: Locator) -> Iterator[Entry]:
-    """The entries of a manifest, in JSON or JSON lines."""
-    reader = _Reader(os.path.dirname(path), prefer, locator)
-    for where, item in _items(path):
-        try:
-            entry = reader.entry(where, item)
-            texts = [str(part["text"]) for part in _supervisions(item, 0.0) if part.get("text")]
-        except CorpusError:
-            raise
-        except _MALFORMED as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise CorpusError(f"{where}: this is not a lhotse cut, recording or features: {cause}") from None
-        entry.manifest, entry.text = json.dumps(item), " ".join(texts) or None
-        yield entry
-
-
-def _items(path: str) -> Iterator[tuple[str, Item]]:
-    lines = read_lines(path)
-    for where, line in lines:
-        try:
-            if line.startswith("["):
-                items = json.loads("".join(chain([line], (rest for _, rest in lines))))
-                yield from ((f"{path}, item {number}", item) for number, item in enumerate(items, 1))
-            else:
-                yield where, json.loads(line)
-        except (ValueError, RecursionError) as error:
-            raise CorpusError(f"{where}: this is not JSON: {error}") from None
-
-
-class _Reader:
-    def __init__(self, folder: str, prefer: str | None, locator: Locator) -> None:
+    def __init__(self, folder: str, locator: Locator) -> None:
         self.folder = folder
-        self.prefer = prefer
         self.locator = locator
         self.scripts: dict[str, dict[str, tuple[str, str]]] = {}
 
     def entry(self, where: str, item: Item) -> Entry:
+        """The entry for a cut, a recording or features."""
+        try:
+            entry = self._find(where, item)
+            parts = supervisions(item)
+            texts = [str(part["text"]) for part in parts if part.get("text")]
+            speakers = {part.get("speaker") for part in parts}
+        except CorpusError:
+            raise
+        except MALFORMED as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise CorpusError(f"{where}: this is not a lhotse cut, recording or features: {cause}") from None
+        if len(speakers) == 1 and None not in speakers:
+            entry.speaker = str(speakers.pop())
+        entry.manifest, entry.text = json.dumps(item), " ".join(texts) or None
+        return entry
+
+    def _find(self, where: str, item: Item) -> Entry:
         if "sources" in item:
             return self._audio(_key(item["id"]), where, item, item)
         if "storage_type" in item:
@@ -94,21 +82,18 @@ class _Reader:
                 f"{where}: this manifest holds supervisions, which have no audio or features. "
                 "Pass the manifest of cuts, recordings or features."
             )
-        key, cuts = _key(item["id"]), list(_leaves(item))
+        key, cuts = _key(item["id"]), [leaf for _, leaf in leaves(item)]
         has_audio = any("recording" in cut for cut in cuts)
-        use_features = any("features" in cut for cut in cuts) and not (has_audio and self.prefer == "audio")
+        use_features = any("features" in cut for cut in cuts) and not (
+            has_audio and self.locator.prefer == "audio"
+        )
         if not use_features and not has_audio:
-            entry = bad_entry(key, where, "the cut has neither features nor a recording")
-        elif "tracks" in item:
-            entry = self._through_lhotse(key, where, item, use_features)
-        elif use_features:
-            entry = self._features(key, where, item, item["features"])
-        else:
-            entry = self._audio(key, where, item, item["recording"])
-        speakers = {part.get("speaker") for cut in cuts for part in cut.get("supervisions", [])}
-        if len(speakers) == 1 and None not in speakers:
-            entry.speaker = str(speakers.pop())
-        return entry
+            return bad_entry(key, where, "the cut has neither features nor a recording")
+        if "tracks" in item:
+            return self._through_lhotse(key, where, item, use_features)
+        if use_features:
+            return self._features(key, where, item, item["features"])
+        return self._audio(key, where, item, item["recording"])
 
     def _audio(self, key: str, where: str, item: Item, recording: Item) -> Entry:
         source, *others = recording["sources"]
@@ -139,8 +124,8 @@ class _Reader:
         shift = _seconds(stored.get("frame_shift") or stored["duration"] / stored["num_frames"])
         if (item["start"], item["duration"]) != (stored["start"], stored["duration"]):
             rate = stored["sampling_rate"]
-            first = _count_frames(_seconds(max(item["start"] - stored["start"], 0)), shift, rate)
-            entry = crop(entry, first, first + _count_frames(_seconds(item["duration"]), shift, rate) - 1)
+            first = count_frames(_seconds(max(item["start"] - stored["start"], 0)), shift, rate)
+            entry = crop(entry, first, first + count_frames(_seconds(item["duration"]), shift, rate) - 1)
         return replace(entry, load=lambda: replace(entry.load(), _frame_shift=shift))
 
     def _kaldi_location(self, where: str, stored: Item) -> tuple[str, str]:
@@ -148,14 +133,14 @@ class _Reader:
             return stored["storage_path"], self.folder
         script = self.locator.find_file(stored["storage_path"], self.folder)
         if script not in self.scripts:
-            self.scripts[script] = read_table(script)
+            self.scripts[script] = as_table(read_lines(script))
         if stored["storage_key"] not in self.scripts[script]:
             raise CorpusError(f"{where}: the key {quote(stored['storage_key'])} is missing from {script}")
         return self.scripts[script][stored["storage_key"]][1], os.path.dirname(script)
 
     def _through_lhotse(self, key: str, where: str, item: Item, use_features: bool) -> Entry:
         item, paths = deepcopy(item), []
-        for part in _dictionaries(item):
+        for part in dictionaries(item):
             for unused in "custom", "recording" if use_features else "features":
                 part.pop(unused, None)
             if "storage_type" in part:
@@ -182,7 +167,8 @@ class _Reader:
             return bad_entry(key, where, f"{missing[0]}: No such file")
         text = json.dumps(item)
         load = partial(_load_with_lhotse, text, use_features, self.locator.channel)
-        return Entry(key, where, load, paths[0] if paths else None, f"{text} {list(map(file_state, paths))}")
+        stamp = f"{text} {list(map(file_state, paths))}" + " without its padding" * has_padding(item)
+        return Entry(key, where, load, paths[0] if paths else None, stamp)
 
     def _local(self, name: str) -> str:
         """An absolute path, which lhotse cannot take for a URL or a ``pipe:``."""
@@ -201,28 +187,6 @@ def _seconds(value: Any) -> float:
     return float(value)
 
 
-def _count_frames(duration: float, shift: float, rate: int) -> int:
-    """lhotse's rule: whole samples first, then the nearest frame."""
-    hop = round(shift * rate)
-    return (round(duration * rate) + hop // 2) // hop
-
-
-def _leaves(cut: Item) -> Iterator[Item]:
-    for track in cut.get("tracks", []):
-        yield from _leaves(track["cut"])
-    if "tracks" not in cut:
-        yield cut
-
-
-def _dictionaries(value: object) -> Iterator[Item]:
-    if isinstance(value, dict):
-        yield value
-        value = list(value.values())
-    if isinstance(value, list):
-        for child in value:
-            yield from _dictionaries(child)
-
-
 def _load_with_lhotse(text: str, use_features: bool, channel: int | None) -> Utterance:
     try:
         from lhotse.serialization import deserialize_item
@@ -239,69 +203,10 @@ def _load_with_lhotse(text: str, use_features: bool, channel: int | None) -> Utt
             values = values.mean(axis=0) if channel is None or len(values) == 1 else values[channel]
     except Exception as error:  # lhotse reports bad data by assertions and by its backends' own errors
         raise CorpusError(f"lhotse cannot read it: {error}".strip().splitlines()[0]) from None
+    shift, cut = item.frame_shift if use_features else 1 / item.sampling_rate, json.loads(text)
+    padding = padding_of(cut, shift, item.sampling_rate) if has_padding(cut) else ()
     if not use_features:
-        return Utterance(values.astype(np.float32), item.sampling_rate)
+        return Utterance(values.astype(np.float32), item.sampling_rate, _padding=padding)
     if values.ndim != 2:
         raise CorpusError(f"it has shape {values.shape}, but features have shape (time, feature)")
-    return Utterance(values.astype(np.float32), _frame_shift=item.frame_shift)
-
-
-def describe(entry: Entry, stored: Item, text: str | None) -> Item:
-    """The line for an entry whose new features are ``stored``. What its old line said is kept."""
-    try:
-        return _describe(entry, stored, text)
-    except _MALFORMED as error:
-        raise CorpusError(f"{entry}: its line is not one that lhotse would write: {error!r}") from None
-
-
-def _describe(entry: Entry, stored: Item, text: str | None) -> Item:
-    old = json.loads(entry.manifest) if entry.manifest else {}
-    duration = round(stored["num_frames"] * stored["frame_shift"], 8)
-    stored = {"type": "torchheq", "start": 0.0, "duration": duration, "channels": 0, **stored}
-    if "storage_type" in old:
-        kept = ("start", "recording_id", "channels", "sampling_rate")
-        return {**stored, **{name: old[name] for name in kept if name in old}}
-    cut: Item = {"id": entry.key, "start": 0.0, "channel": 0, "supervisions": [], "type": "MonoCut"}
-    if "sources" in old and len(old["sources"]) == 1 == len(old["sources"][0]["channels"]):
-        cut |= {"recording": old, "duration": old["duration"], "channel": old["sources"][0]["channels"][0]}
-    elif old.get("type") == "MonoCut":
-        cut = old
-    elif old:
-        cut["supervisions"] = [{**part, "channel": 0} for part in _supervisions(old, 0.0)]
-    elif entry.speaker or text:
-        known = {"speaker": entry.speaker, "text": text}
-        cut["supervisions"] = [
-            {"id": entry.key, "recording_id": entry.key, "start": 0.0, "duration": duration, "channel": 0}
-            | {name: value for name, value in known.items() if value is not None}
-        ]
-    rate = (cut.get("recording") or cut.get("features") or stored)["sampling_rate"]
-    # lhotse derives the number of frames from the duration. Unpadded frames are fewer, so the cut shrinks.
-    if _count_frames(cut.get("duration", 0), stored["frame_shift"], rate) != stored["num_frames"]:
-        if "duration" in cut:
-            for part in cut["supervisions"]:
-                part["duration"] = round(min(part["duration"], duration - part["start"]), 8)
-            cut["supervisions"] = [part for part in cut["supervisions"] if part["duration"] > 0]
-        cut["duration"] = duration
-    recording_id = cut.get("recording", {}).get("id") or cut.get("features", {}).get("recording_id")
-    stored |= {"start": cut["start"], "duration": cut["duration"], "channels": cut["channel"]}
-    cut["features"] = stored | {"sampling_rate": rate, "recording_id": recording_id or entry.key}
-    for part in cut["supervisions"]:
-        part["recording_id"] = cut["features"]["recording_id"]
-    return cut
-
-
-def _supervisions(cut: Item, offset: float) -> Iterator[Item]:
-    for track in cut.get("tracks", []):
-        yield from _supervisions(track["cut"], offset + track.get("offset", 0.0))
-    for part in cut.get("supervisions", []):
-        yield {**part, "start": round(part["start"] + offset, 8)}
-
-
-def write_manifest(file: IO[bytes], items: Iterable[Item], *, compress: bool) -> None:
-    """Write JSON lines."""
-    lines = (json.dumps(item).encode() + b"\n" for item in items)
-    if compress:
-        with gzip.GzipFile("", "wb", 6, file, mtime=0) as compressed:
-            compressed.writelines(lines)
-    else:
-        file.writelines(lines)
+    return Utterance(values.astype(np.float32), _frame_shift=shift, _padding=padding)

@@ -1,9 +1,10 @@
 """What every reader produces, how it fails, and the limits that it enforces."""
 
+import logging
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import NoReturn
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -18,6 +19,10 @@ FilePath = str | os.PathLike[str]
 
 class CorpusError(ValueError):
     """An input or output cannot be used. The message names the file, line or key, and the cause."""
+
+
+class SetupError(ValueError):
+    """A library is missing. It would fail every utterance alike, so it is no reason to skip one."""
 
 
 @dataclass(slots=True, eq=False)
@@ -39,26 +44,72 @@ class Utterance:
     text: str | None = None
     _frame_shift: float | None = field(default=None, repr=False)  # in seconds, as the formats have it
     _htk_kind: int | None = field(default=None, repr=False)
+    # The (start, length) in seconds of each stretch of padding. The starts are counted as if there were none.
+    _padding: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
     def frame_shift_ms(self) -> float | None:
         """Time from one frame to the next, if the input says so."""
         return self._frame_shift and round(1000 * self._frame_shift, 9)
 
+    @frame_shift_ms.setter
+    def frame_shift_ms(self, value: float | None) -> None:
+        self._frame_shift = value and value / 1000
+
+
+def with_values(utterance: Utterance, values: np.ndarray) -> Utterance:
+    """The utterance with what a layer made of its features."""
+    kind = utterance._htk_kind if values.shape == utterance.values.shape else None
+    return replace(utterance, values=values, _htk_kind=kind)
+
+
+def as_features(utterance: Utterance, values: np.ndarray, frame_shift: float) -> Utterance:
+    """The utterance with the features of its audio, whose frames are ``frame_shift`` seconds apart."""
+    return replace(utterance, values=values, sample_rate=None, _frame_shift=frame_shift)
+
+
+def speech_mask(utterance: Utterance, *, is_padded: bool) -> np.ndarray:
+    """Which frames or samples are not padding, whether or not its values hold the padding now."""
+    if not utterance._padding:
+        return np.ones(len(utterance.values), bool)
+    rate = utterance.sample_rate or 1 / (utterance._frame_shift or 0.01)
+    starts, lengths = rate * np.array(utterance._padding).T
+    ends = starts + lengths.cumsum()
+    first, stop = np.floor(np.array([ends - lengths, ends]) + 0.500001).astype(int)
+    counts = stop - first
+    places = stop - counts.cumsum()
+    speech = len(utterance.values) - (counts.sum() if is_padded else 0)
+    if (
+        not is_padded
+    ):  # the frames that an extractor loses at the end become padding, so the whole keeps its length
+        counts[-1] += max(places[-1] - speech, 0)
+    return np.insert(np.ones(speech, bool), np.repeat(places.clip(max=speech), counts), False)
+
 
 @dataclass(slots=True, eq=False)
 class Entry:
-    """An utterance that has been found, but not yet read."""
+    """An utterance that has been found, but not yet read.
+
+    Attributes:
+        key: Its name, which no other in the input may have.
+        where: The file, or ``"file:line"``, that named it, for messages.
+        load: Reads it. Several threads may call it at once, and more than once.
+        path: The file that holds its values, if one does. A job that resumes checks that it is unchanged.
+        part: Its place in that file, or whatever else would differ if its values did.
+        speaker: Who spoke, if that is known.
+        text: The transcript, if there is one.
+    """
 
     key: str
-    where: str  # the file, or "file:line", that named it
+    where: str
     load: Callable[[], Utterance]
-    path: str | None = None  # the file that holds its values
-    part: str = ""  # with the file's size and time, this tells whether the values have changed
+    path: str | None = None
+    part: str = ""
     speaker: str | None = None
     text: str | None = None
     manifest: str | None = None  # its line of a lhotse manifest
     position: int = 0  # in the input
+    fields: Mapping[str, Any] | None = None  # the other columns of its line in any other manifest
 
     def __str__(self) -> str:
         return f"{self.key} ({self.where})"
@@ -118,6 +169,11 @@ def check_shape(frames: int, features: int) -> None:
 def printable(text: object) -> str:
     """Escape control characters and undecodable bytes, so that users' text cannot drive a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def warn(message: str) -> None:
+    """Tell the user of something that does not stop the job."""
+    logging.getLogger("torchheq.corpus").warning("%s", printable(message))
 
 
 def quote(text: str) -> str:

@@ -5,15 +5,17 @@ layouts are parsed here. The tests hold them to kaldi-native-io, which is Kaldi'
 """
 
 import io
+import re
 import struct
 from collections.abc import Collection
 from typing import IO
 
 import numpy as np
 
-from torchheq.corpus.formats.audio import read_audio
-from torchheq.corpus.formats.streams import read_array, read_bytes, skip_bytes
-from torchheq.corpus.formats.utterance import (
+from torchheq.corpus.formats.core.base import FileFormat, Input
+from torchheq.corpus.formats.core.output import Pieces
+from torchheq.corpus.formats.core.streams import check_file_size, read_array, read_bytes, skip_bytes
+from torchheq.corpus.formats.core.utterance import (
     MAX_KEY_LENGTH,
     MAX_LINE_LENGTH,
     CorpusError,
@@ -21,13 +23,29 @@ from torchheq.corpus.formats.utterance import (
     check_shape,
     quote,
 )
+from torchheq.corpus.formats.decoding.sound import Sound
+from torchheq.corpus.formats.npy import read_npy
 
-BINARY = b"\0B"
-ENCODINGS = ("float64", "text", "compressed", "two-byte", "one-byte")
-
+_BINARY = b"\0B"
+_TEXT_START = re.compile(rb"\s*\[\s*(?:\]|[-+.\dnNiI][^,]*$)")
+# Whole files, by their first byte: Kaldi's WAV, and the three kinds that kaldiio adds for ESPnet.
+_WRAPPED = {b"R": b"RIFF", b"A": b"AUDIO", b"N": b"NPY", b"P": b"PKL"}
 _ITEM_TYPES = {b"FM": "<f4", b"DM": "<f8", b"CM": "u1", b"CM2": "<u2", b"CM3": "u1"}
 _VECTOR_ITEM_SIZES = {b"FV": 4, b"DV": 8}
 _KNOTS = np.array([0, 64, 192, 255])  # the codes of a column's 0th, 25th, 75th and 100th percentiles
+
+
+class KaldiObject(FileFormat):
+    """One matrix without a key, as ``copy-matrix`` writes it."""
+
+    name = "kaldi-matrix"
+    _title = "Kaldi matrices"
+
+    def recognizes(self, source: Input) -> bool:
+        return source.head.startswith(_BINARY) or bool(_TEXT_START.match(source.head))
+
+    def _open(self, file: IO[bytes], name: str) -> Utterance | Sound:
+        return read_object(file)
 
 
 class NotFeaturesError(CorpusError):
@@ -52,15 +70,13 @@ def read_key(file: IO[bytes]) -> str | None:
     return None
 
 
-def read_object(
-    file: IO[bytes], *, channel: int | None = None, start: float = 0.0, end: float | None = None
-) -> Utterance:
-    """Read the matrix or waveform at the file's position. The options select part of a waveform."""
+def read_object(file: IO[bytes]) -> Utterance | Sound:
+    """Read the matrix at the file's position, or the bytes of the waveform."""
     first = file.read(1)
-    if first == b"R":
-        head, size = _read_riff_header(file)
-        wave = io.BytesIO(head + read_bytes(file, size).tobytes())
-        return read_audio(wave, channel=channel, start=start, end=end)
+    if first in _WRAPPED:
+        head, size = _read_wrapper(file, first)
+        content = io.BytesIO(head + read_bytes(file, size).tobytes())
+        return read_npy(content) if first == b"N" else Sound(content)
     if first != b"\0":
         return Utterance(_read_text(file, first, parse=True))
     token, frames, features, low, span = _read_header(file)
@@ -73,8 +89,8 @@ def read_object(
 def skip_object(file: IO[bytes]) -> None:
     """Move past the object at the file's position, without decoding it."""
     first = file.read(1)
-    if first == b"R":
-        skip_bytes(file, _read_riff_header(file)[1])
+    if first in _WRAPPED:
+        skip_bytes(file, _read_wrapper(file, first)[1])
     elif first != b"\0":
         _read_text(file, first, parse=False)
     else:
@@ -83,24 +99,38 @@ def skip_object(file: IO[bytes]) -> None:
         skip_bytes(file, features * column_size)
 
 
-def read_integers(file: IO[bytes]) -> np.ndarray:
-    """Read a binary vector of integers, such as an alignment."""
-    start, count = _unpack(file, "<3sI")
-    if start != BINARY + b"\x04":
-        raise CorpusError("it is not a vector of integers")
+def read_vector(file: IO[bytes]) -> np.ndarray:
+    """Read a vector of integers, such as an alignment, or of floats, in binary or as a line of text."""
+    if (first := file.read(1)) != b"\0":
+        line = b"" if first == b"\n" else first + _read_line(file)
+        if b"[" in line and b"]" not in line:
+            raise CorpusError("it holds a matrix, or is cut short, but should be a vector")
+        return _parse_row(line.strip().strip(b"[]").split(), 1)
+    if (token := _unpack(file, "2s")[0]) == b"B\4":
+        check_shape(count := _unpack(file, "<I")[0], 1)
+        return read_bytes(file, 5 * count).view([("size", "u1"), ("value", "<i4")])["value"].astype(np.int32)
+    rest, count = _unpack(file, "<3sI")
+    if token not in (b"BF", b"BD") or rest != b"V \4":
+        raise CorpusError("it is not a vector")
     check_shape(count, 1)
-    return read_bytes(file, 5 * count).view([("size", "u1"), ("value", "<i4")])["value"].astype(np.int32)
+    return read_array(file, "<f4" if token == b"BF" else "<f8", count)
 
 
 def _unpack(file: IO[bytes], layout: str) -> tuple:
     return struct.unpack(layout, read_bytes(file, struct.calcsize(layout)).data)
 
 
-def _read_riff_header(file: IO[bytes]) -> tuple[bytes, int]:
-    magic, size = _unpack(file, "<3sI")
-    if magic != b"IFF":
+def _read_wrapper(file: IO[bytes], first: bytes) -> tuple[bytes, int]:
+    """Read what stands before a whole file in an archive. Return the file's bytes so far, and how many follow."""
+    mark = first + file.read(len(_WRAPPED[first]) - 1)
+    if mark != _WRAPPED[first]:
         raise CorpusError("it is neither a Kaldi matrix nor a waveform")
-    return struct.pack("<4sI", b"RIFF", size), size
+    if mark == b"PKL":
+        raise CorpusError("it holds a pickle from kaldiio, which is never loaded. Save matrices or audio.")
+    is_wave = mark == b"RIFF"
+    field = read_bytes(file, 4 if is_wave else _unpack(file, "B")[0]).tobytes()
+    check_file_size(size := int.from_bytes(field, "little"))
+    return mark + field if is_wave else b"", size
 
 
 def _read_header(file: IO[bytes]) -> tuple[bytes, int, int, float, float]:
@@ -186,7 +216,7 @@ def _parse_row(words: list[bytes], number: int) -> np.ndarray:
         raise CorpusError(f"row {number}: {str(error)[:100]}") from None
 
 
-def encode_matrix(values: np.ndarray, encoding: Collection[str]) -> list[bytes | memoryview]:
+def encode_matrix(values: np.ndarray, encoding: Collection[str]) -> Pieces:
     """The pieces of a matrix that is not empty, as they follow its key and a space."""
     frames, features = values.shape
     if "text" in encoding:
@@ -194,7 +224,7 @@ def encode_matrix(values: np.ndarray, encoding: Collection[str]) -> list[bytes |
         return [(" [" + row * frames % tuple(values.ravel().tolist()) + "]\n").encode()]
     if {"compressed", "two-byte", "one-byte"}.isdisjoint(encoding):
         token = b"DM" if values.dtype == np.float64 else b"FM"
-        header = struct.pack("<2s2scbibi", BINARY, token, b" ", 4, frames, 4, features)
+        header = struct.pack("<2s2scbibi", _BINARY, token, b" ", 4, frames, 4, features)
         return [header, np.ascontiguousarray(values, _ITEM_TYPES[token]).data.cast("B")]
     # Like Kaldi's automatic method, this keeps two bytes a value where column headers would not pay.
     token = b"CM3" if "one-byte" in encoding else b"CM2" if "two-byte" in encoding or frames <= 8 else b"CM"
@@ -202,7 +232,7 @@ def encode_matrix(values: np.ndarray, encoding: Collection[str]) -> list[bytes |
     span = float(values.max()) - low or 1 + abs(low)
     if span > float(np.finfo(np.float32).max):
         raise CorpusError("its values are too far apart to be compressed")
-    header = BINARY + token + b" " + struct.pack("<ffii", low, span, frames, features)
+    header = _BINARY + token + b" " + struct.pack("<ffii", low, span, frames, features)
     if token != b"CM":
         return [header, _quantize(values, low, span, _ITEM_TYPES[token]).tobytes()]
     columns = np.ascontiguousarray(values.T)

@@ -3,24 +3,41 @@
 import io
 import tokenize
 import warnings
-import zipfile
-import zlib
+from collections.abc import Collection
 from typing import IO
 
 import numpy as np
 
-from torchheq.corpus.formats.streams import read_array
-from torchheq.corpus.formats.utterance import CorpusError, Utterance, check_shape
+from torchheq.corpus.formats.core.base import FileFormat, Input
+from torchheq.corpus.formats.core.output import Pieces
+from torchheq.corpus.formats.core.streams import read_array
+from torchheq.corpus.formats.core.utterance import CorpusError, Utterance, check_shape
 
-MAGIC = b"\x93NUMPY"
-ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, UnicodeError)
+_MAGIC = b"\x93NUMPY"
 _MAX_HEADER = 4096
+
+
+class Npy(FileFormat):
+    """One ``(time, feature)`` array."""
+
+    name = "npy"
+    suffixes = (".npy",)
+    _title = "NumPy .npy"
+
+    def recognizes(self, source: Input) -> bool:
+        return source.head.startswith(_MAGIC) or super().recognizes(source)
+
+    def decode(self, file: IO[bytes]) -> Utterance:
+        return read_npy(file)
+
+    def _pieces(self, utterance: Utterance, encoding: Collection[str]) -> Pieces:
+        return encode_npy(utterance.values)
 
 
 def read_npy(file: IO[bytes]) -> Utterance:
     """Read a ``(time, feature)`` array of numbers."""
     start = file.read(8)
-    if len(start) < 8 or not start.startswith(MAGIC):
+    if len(start) < 8 or not start.startswith(_MAGIC):
         raise CorpusError("it is not a .npy file")
     size = int.from_bytes(file.read(2 if start[6] == 1 else 4), "little")
     if size > _MAX_HEADER:
@@ -41,18 +58,7 @@ def read_npy(file: IO[bytes]) -> Utterance:
     return Utterance(values.astype(np.float64 if dtype.itemsize > 4 else np.float32, copy=False))
 
 
-def read_npz_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Utterance:
-    """Read one array of a ``.npz`` file."""
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise CorpusError("it is compressed in a way that NumPy does not use")
-    try:
-        with archive.open(member) as file:
-            return read_npy(file)
-    except ZIP_ERRORS as error:
-        raise CorpusError(f"the .npz file is damaged: {error}") from None
-
-
-def encode_npy(values: np.ndarray) -> list[bytes | memoryview]:
+def encode_npy(values: np.ndarray) -> Pieces:
     """The pieces of a ``.npy`` file."""
     values = np.ascontiguousarray(values)
     header = io.BytesIO()

@@ -1,20 +1,40 @@
 """Reading bytes without trusting a header, from files, standard input and shell commands."""
 
+import gzip
 import io
 import os
+import re
 import subprocess
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from torchheq.corpus.formats.utterance import CorpusError, FilePath, quote
+from torchheq.corpus.formats.core.utterance import MAX_VALUES, CorpusError, FilePath, quote
+
+MAX_FILE_SIZE = 4 * MAX_VALUES  # for one that must be held in memory
 
 _BLOCK = 2**20
+_SPECIFIER = re.compile(r"((?:\w+,)*(?:ark|scp)(?:,\w+)*):(.*)", re.DOTALL)
+# Text or binary, sorted, permissive, flushed and the like. Only "p" and, on output, "t" change anything.
+_FLAGS = {"ark", "scp", "t", "b", "s", "ns", "cs", "ncs", "o", "no", "p", "np", "f", "nf", "bg"}
+
+
+def parse_specifier(text: str) -> tuple[list[str], str] | None:
+    """Split ``ark,t:name`` into its flags and the name, or return None if it is no specifier."""
+    if not (match := _SPECIFIER.fullmatch(text)):
+        return None
+    flags = match[1].split(",")
+    if unknown := set(flags) - _FLAGS:
+        raise CorpusError(f"{text}: Kaldi specifiers have no option {min(unknown)!r}")
+    if not match[2].strip():
+        raise CorpusError(f"{text} names no file. Write {text}- for standard input or output.")
+    return flags, match[2].strip()
 
 
 def read_bytes(file: IO[bytes], size: int) -> np.ndarray:
@@ -57,6 +77,40 @@ def _is_file(file: IO[bytes]) -> bool:
 def _check_holds(held: int, size: int) -> None:
     if held < size:
         raise CorpusError(f"it is cut short: {size:,} more bytes should follow, but only {held:,} do")
+
+
+def check_file_size(size: int) -> None:
+    """Refuse a file inside another, or a command's output, that is too large to hold."""
+    if size > MAX_FILE_SIZE:
+        raise CorpusError(f"it is over the limit of {MAX_FILE_SIZE:,} bytes")
+
+
+class _Rejoined(io.RawIOBase):
+    def __init__(self, head: bytes, rest: Any) -> None:
+        self._head, self._rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._head.readinto(buffer) or self._rest.readinto1(buffer)
+
+
+def peek(file: IO[bytes], size: int) -> tuple[bytes, IO[bytes]]:
+    """The first bytes of a stream, and a stream that still begins with them."""
+    head = file.read(size)
+    return head, io.BufferedReader(_Rejoined(head, file))
+
+
+@contextmanager
+def open_table(name: str) -> Iterator[tuple[bytes, IO[bytes]]]:
+    """:func:`open_input` and :func:`peek`, through gzip if need be."""
+    with open_input(name) as opened:
+        head, file = peek(opened, 2048)
+        try:
+            yield peek(gzip.GzipFile(fileobj=file), 2048) if head.startswith(b"\x1f\x8b") else (head, file)  # type: ignore[arg-type]
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise CorpusError(f"{name}: the file is cut short or damaged: {error}") from None
 
 
 def file_state(path: FilePath) -> list[int] | None:

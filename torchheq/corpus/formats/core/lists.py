@@ -8,11 +8,15 @@ import os
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any
+from typing import IO, Any, Literal
 
-from torchheq.corpus.formats.utterance import MAX_LINE_LENGTH, CorpusError, FilePath, quote
+from torchheq.corpus.formats.core.utterance import MAX_LINE_LENGTH, CorpusError, FilePath, quote, warn
+
+# What to do with text in a code page: refuse it, read it as Windows-1252 if it looks Western and say so,
+# do that whatever it looks like and say nothing, or keep its bytes.
+Legacy = Literal["refuse", "decode", "guess", "keep"]
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -22,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _NOT_TEXT = re.compile("[\0\udc80-\udcff]")
+_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
 # Joining files with `cat` leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
 _INVISIBLE = " \t\n\xa0\ufeff\u200b\x1a\f\v"
 
@@ -52,9 +57,11 @@ def _as_text(file: IO[bytes]) -> Iterator[IO[str]]:
         yield text
 
 
-def decode_lines(file: IO[bytes], name: str) -> Iterator[tuple[str, str]]:
-    """Yield ``("name:number", line)`` for each line that is not blank, stripped at both ends."""
-    number = 0
+def decode_lines(
+    file: IO[bytes], name: str, *, legacy: Legacy = "refuse", strip: bool = True
+) -> Iterator[tuple[str, str]]:
+    """Yield ``("name:number", line)`` for each line that is not blank, stripped at both ends unless told not to."""
+    number, warned = 0, False
     try:
         with _as_text(file) as text:
             while line := text.readline(MAX_LINE_LENGTH + 1):
@@ -64,21 +71,29 @@ def decode_lines(file: IO[bytes], name: str) -> Iterator[tuple[str, str]]:
                     raise CorpusError(
                         f"{where}: the line is over the limit of {MAX_LINE_LENGTH:,} characters"
                     )
-                if _NOT_TEXT.search(line):
-                    raise CorpusError(
-                        f"{where}: {quote(line.strip())} is not UTF-8 or UTF-16 text. "
-                        "If this is a list, save it as UTF-8."
-                    )
-                if line := line.strip(_INVISIBLE):
-                    yield where, line
+                if legacy != "keep" and _NOT_TEXT.search(line):
+                    line = _decode_legacy(where, line, legacy)
+                    if legacy == "decode" and not warned:
+                        warn(f"{where} is not UTF-8, so it is read as Windows-1252, as Excel saves it.")
+                    warned = True
+                if stripped := line.strip(_INVISIBLE):
+                    yield where, stripped if strip else line.strip("\n\ufeff\x1a")
     except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise CorpusError(f"{name}: the file is damaged after line {number}: {error}") from None
 
 
-def read_lines(path: FilePath) -> Iterator[tuple[str, str]]:
+def _decode_legacy(where: str, line: str, legacy: Legacy) -> str:
+    if "\0" not in line and (legacy == "guess" or (legacy == "decode" and not _NOT_WESTERN.search(line))):
+        return line.encode(errors="surrogateescape").decode("cp1252", "replace")
+    raise CorpusError(
+        f"{where}: {quote(line.strip())} is not UTF-8 or UTF-16 text. If this is a list, save it as UTF-8."
+    )
+
+
+def read_lines(path: FilePath, *, legacy: Legacy = "refuse") -> Iterator[tuple[str, str]]:
     """:func:`decode_lines` of a file."""
     with open(path, "rb") as file:
-        yield from decode_lines(file, os.fspath(path))
+        yield from decode_lines(file, os.fspath(path), legacy=legacy)
 
 
 def split_key(line: str) -> tuple[str, str]:
@@ -87,13 +102,13 @@ def split_key(line: str) -> tuple[str, str]:
     return key, "".join(rest)
 
 
-def read_table(path: FilePath, *, columns: str | None = None) -> dict[str, tuple[str, str]]:
+def as_table(lines: Iterable[tuple[str, str]], *, columns: str | None = None) -> dict[str, tuple[str, str]]:
     """Map the first word of each line to ``("file:line", the rest)``.
 
     ``columns``, such as ``"utterance speaker"``, names the words that each line must have.
     """
     table: dict[str, tuple[str, str]] = {}
-    for where, line in read_lines(path):
+    for where, line in lines:
         if columns:
             split_columns(where, line, columns)
         key, rest = split_key(line)
@@ -126,6 +141,16 @@ def parse_seconds(where: str, word: str) -> float:
     except ValueError:
         pass
     raise CorpusError(f"{where}: {quote(word)} is not a time in seconds, such as 1.25")
+
+
+def keys_from_names(names: Sequence[str]) -> list[str]:
+    """Files' names without suffixes. If they repeat among folders, as in TIMIT, the folders that differ stay."""
+    spellings = (unicodedata.normalize("NFC", name).replace("\\", "/") for name in names)
+    paths = [tuple(os.path.splitext(spelling)[0].split("/")) for spelling in spellings]
+    if len({path[-1] for path in paths}) == len(set(paths)):
+        return [path[-1] for path in paths]
+    shared = len(os.path.commonprefix([path[:-1] for path in paths]))  # noqa: RUF071
+    return ["/".join(path[shared:]) for path in paths]
 
 
 def unquote(text: str) -> str:

@@ -1,0 +1,196 @@
+"""Manifests of named fields, as JSON or as a table with a header, however they were saved."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
+from itertools import chain
+from typing import Any, NamedTuple
+
+from torchheq.corpus.formats.core.base import Input
+from torchheq.corpus.formats.core.lists import decode_lines
+from torchheq.corpus.formats.core.utterance import CorpusError, Entry, quote
+
+Item = dict[str, Any]
+
+_DECODER = json.JSONDecoder()
+_FIRST_MEMBER = re.compile(r'\{\s*("(?:[^"\\]|\\.)*")\s*:\s*(?=\{)')
+_BETWEEN_VALUES = re.compile(r"[\s,]*")
+_MAX_TITLE_LINES = 20
+_SEPARATORS = "\t,;|"
+
+
+def _json_lines(lines: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """Leave out comments, and a title. A line with a brace may be a damaged item, so it is never a title."""
+    has_begun = False
+    for where, line in lines:
+        if not line.startswith(("#", "//")) and (
+            has_begun := has_begun or bool(re.search(r"^\[|[{}]", line))
+        ):
+            yield where, line
+
+
+def first_item(source: Input) -> Item:
+    """The first JSON object, or of a long one its first member, or nothing if the file is not JSON."""
+    text = "\n".join(line for _, line in _json_lines(source._sample)).lstrip("[ \t\n")
+    with suppress(ValueError, RecursionError):
+        return item if isinstance(item := _DECODER.raw_decode(text)[0], dict) else {}
+    if member := _FIRST_MEMBER.match(text):
+        with suppress(ValueError, RecursionError):
+            return {json.loads(member[1]): _DECODER.raw_decode(text, member.end())[0]}
+    return {}
+
+
+def read_items(source: Input, hook: Callable[[Any], Any] | None = None) -> Iterator[tuple[str, Item]]:
+    """Yield the place and the object of each line, or of each item of a list or an indented text."""
+    decoder = json.JSONDecoder(object_pairs_hook=hook)
+    lines = _json_lines(source.lines())
+    for number, (where, line) in enumerate(lines):
+        items: Iterable[tuple[str, Any]]
+        if number == 0 and (line.startswith("[") or not line.rstrip(",").endswith("}")):
+            values = _parse(decoder, source.path, "\n".join(chain([line], (rest for _, rest in lines))))
+            items = ((f"{source.path}, item {place}", item) for place, item in enumerate(values, 1))
+        else:
+            items = ((where, item) for item in _parse(decoder, where, line))
+        for place, item in items:
+            if not isinstance(item, dict):
+                raise CorpusError(f"{place}: expected a JSON object, but found {quote(str(item))}")
+            yield place, item
+
+
+def _parse(decoder: json.JSONDecoder, where: str, text: str) -> Iterator[Any]:
+    at = 0
+    while at < len(text):
+        try:
+            value, at = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError) as error:
+            raise CorpusError(f"{where}: this is not JSON: {error}") from None
+        yield from value if isinstance(value, list) else [value]
+        at = _BETWEEN_VALUES.match(text, at).end()  # type: ignore[union-attr]
+
+
+def plain_name(name: str) -> str:
+    """A field's name as the toolkits spell it: in lower case, and with underscores."""
+    return re.sub(r"[\s-]+", "_", name.strip("\ufeff\u200b").strip().lower())
+
+
+class Row:
+    """The fields of one utterance. Those that are not taken stay with its entry."""
+
+    def __init__(self, where: str, fields: Item) -> None:
+        self.where = where
+        self._fields = {plain_name(name): (name.strip(), value) for name, value in fields.items()}
+
+    def take(self, *names: str) -> Any:
+        """The first of these fields that is there and not empty, or None."""
+        for name in names:
+            if name in self._fields and (value := self._fields.pop(name)[1]) not in (None, ""):
+                return value
+        return None
+
+    def text(self, *names: str) -> str | None:
+        """Such a field as text."""
+        if isinstance(value := self.take(*names), dict | list):
+            raise CorpusError(f"{self.where}: {names[0]!r} must be text, but it is {quote(str(value))}")
+        return None if value is None else str(value)
+
+    def required(self, *names: str) -> str:
+        """Such a field, without which the line means nothing."""
+        if not (value := (self.text(*names) or "").strip()):
+            raise CorpusError(f"{self.where}: it has no {names[0]!r}")
+        return value
+
+    def seconds(self, *names: str) -> float | None:
+        """Such a field as a time."""
+        return None if (value := self.take(*names)) is None else as_seconds(self.where, names[0], value)
+
+    def describe(self, entry: Entry, *text_names: str) -> Entry:
+        """Give the entry its speaker, its transcript and the remaining fields."""
+        speaker = self.take("speaker", "speaker_id", "spk_id", "spk", "client_id")
+        entry.speaker = None if speaker is None else str(speaker)
+        has_text = any(name in self._fields for name in text_names)
+        text = self.take(*text_names)
+        entry.text = " ".join(map(str, text)) if isinstance(text, list) else str("" if text is None else text)
+        entry.text = entry.text if has_text else None
+        entry.fields = {
+            name: value for name, value in self._fields.values() if name and value not in (None, "")
+        }
+        return entry
+
+
+def as_seconds(where: str, name: str, value: object) -> float:
+    """A time, which a spreadsheet may have written with a decimal comma."""
+    with suppress(ValueError):
+        if math.isfinite(seconds := float(str(value).replace(",", "."))) and 0 <= seconds < 1e9:
+            return seconds
+    raise CorpusError(f"{where}: its {name}, {quote(str(value))}, is not a time in seconds, such as 1.25")
+
+
+class Header(NamedTuple):
+    """The line that names a table's columns."""
+
+    where: str
+    separator: str
+    names: list[str]
+    is_quoted: bool
+
+
+def find_header(source: Input, *needed: Collection[str]) -> Header | None:
+    """The first line that names one column of each group."""
+    for where, line in source._sample[:_MAX_TITLE_LINES]:
+        for separator in _SEPARATORS:
+            with suppress(csv.Error):
+                names = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+                if all(set(map(plain_name, names)).intersection(group) for group in needed):
+                    return Header(where, separator, names, line.startswith('"'))
+    return None
+
+
+def read_rows(source: Input, header: Header, *, bare_tabs: bool = False) -> Iterator[Row]:
+    """The rows below the header. With ``bare_tabs``, a quotation mark between tabs need not be closed."""
+    with source.open() as file:
+        lines = decode_lines(file, source.path, legacy="decode", strip=False)
+        line = next(line for where, line in lines if where == header.where)
+        # The header is split again, with any empty cells in front of it.
+        names = next(csv.reader([line], delimiter=header.separator, skipinitialspace=True))
+        plain = [plain_name(name) for name in names]
+        if repeated := [name for name in plain if name and plain.count(name) > 1]:
+            raise CorpusError(f"{header.where}: the column {quote(repeated[0])} is there twice")
+        is_bare = bare_tabs and header.separator == "\t" and not header.is_quoted
+        for where, cells in _split_bare(lines) if is_bare else _split(lines, header.separator):
+            cells = [cell.strip() for cell in cells]
+            if (
+                not any(cells) or [plain_name(cell) for cell in cells] == plain
+            ):  # joined files repeat the header
+                continue
+            if any(cells[len(names) :]):
+                raise CorpusError(f"{where}: it has {len(cells)} cells, but the header has {len(names)}")
+            yield Row(where, dict(zip(names, cells, strict=False)))
+
+
+def _split(lines: Iterator[tuple[str, str]], separator: str) -> Iterator[tuple[str, list[str]]]:
+    places: list[str] = []
+
+    def texts() -> Iterator[str]:
+        for where, line in lines:
+            places.append(where)
+            yield line.rstrip(" ") + "\n"
+
+    try:
+        for cells in csv.reader(texts(), delimiter=separator, skipinitialspace=True, strict=True):
+            yield places[0], cells
+            places.clear()
+    except csv.Error as error:
+        raise CorpusError(
+            f"{places[0]}: the row cannot be split: {error}. Check its quotation marks."
+        ) from None
+
+
+def _split_bare(lines: Iterator[tuple[str, str]]) -> Iterator[tuple[str, list[str]]]:
+    def unquoted(cell: str) -> str:
+        is_quoted = '""' in cell and re.fullmatch(r'"(?:[^"]|"")*+"', cell)
+        return cell[1:-1].replace('""', '"') if is_quoted else cell
+
+    return ((where, [unquoted(cell) for cell in line.split("\t")]) for where, line in lines)

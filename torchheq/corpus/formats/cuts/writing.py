@@ -1,0 +1,185 @@
+"""The line of a lhotse manifest for new features. Whatever else the input said of the utterance is kept."""
+
+import json
+import os
+from collections.abc import Callable
+from copy import deepcopy
+
+from torchheq.corpus.formats.core.records import Item
+from torchheq.corpus.formats.core.utterance import CorpusError, Entry
+from torchheq.corpus.formats.cuts.timeline import (
+    MALFORMED,
+    count_frames,
+    dictionaries,
+    has_padding,
+    is_padding,
+    leaves,
+    shifted,
+    speech_runs,
+    supervisions,
+)
+
+# To pad on the left or to join cuts, lhotse needs a type that it knows and can mix. This one's rule leaves
+# the values of tracks that do not overlap as they are.
+_FEATURE_TYPE = "kaldi-fbank"
+_OF_SUPERVISIONS = {"language": "language", "lang": "language", "locale": "language", "gender": "gender"}
+
+
+def describe(entry: Entry, stored: Item, text: str | None, find_file: Callable[[str], str]) -> Item:
+    """The line for an entry whose new features, which hold no padding, are ``stored``."""
+    try:
+        old = json.loads(entry.manifest) if entry.manifest else {}
+        _relocate(old, find_file)
+        stored = {"type": _FEATURE_TYPE, "start": 0.0, "channels": 0, **stored}
+        if "storage_type" in old:
+            kept = {
+                name: old[name]
+                for name in ("start", "recording_id", "channels", "sampling_rate")
+                if name in old
+            }
+            return _timed(stored | kept, kept.get("sampling_rate", stored["sampling_rate"]))
+        if "tracks" in old:
+            return _from_tracks(old, stored)
+        cut = _from_recording(old) if "sources" in old else old or _from_fields(entry, stored, text)
+        return _attach(cut, stored)
+    except MALFORMED as error:
+        raise CorpusError(f"{entry}: its line is not one that lhotse would write: {error!r}") from None
+
+
+def _relocate(item: Item, find_file: Callable[[str], str]) -> None:
+    """A path that was found from the old manifest's folder would not be found from the new one's."""
+    for part in dictionaries(item):
+        name = "source" if part.get("type") == "file" else "storage_path"
+        if isinstance(path := part.get(name), str) and path and (found := find_file(path)) != path:
+            part[name] = os.path.abspath(found)
+
+
+def _timed(stored: Item, rate: int) -> Item:
+    """lhotse wants a whole number of samples from frame to frame, and derives the frames from the duration."""
+    hop = round(stored["frame_shift"] * rate)
+    shift = stored["frame_shift"] if abs(stored["frame_shift"] * rate - hop) < 1e-6 else hop / rate
+    return stored | {
+        "frame_shift": shift,
+        "sampling_rate": rate,
+        "duration": round(stored["num_frames"] * shift, 8),
+    }
+
+
+def _new_cut(key: str, parts: list[Item]) -> Item:
+    return {"id": key, "start": 0.0, "channel": 0, "supervisions": parts, "type": "MonoCut"}
+
+
+def _from_recording(recording: Item) -> Item:
+    channels = [channel for source in recording["sources"] for channel in source["channels"]]
+    cut = _new_cut(str(recording["id"]), []) | {"recording": recording, "duration": recording["duration"]}
+    return cut | (
+        {"channel": channels, "type": "MultiCut"} if len(channels) > 1 else {"channel": channels[0]}
+    )
+
+
+def _from_fields(entry: Entry, stored: Item, text: str | None) -> Item:
+    fields = dict(entry.fields or {})
+    known = {"speaker": entry.speaker, "text": text}
+    known |= {new: fields.pop(name) for name, new in _OF_SUPERVISIONS.items() if name in fields}
+    known = {name: value for name, value in known.items() if value is not None} | (
+        {"custom": fields} if fields else {}
+    )
+    duration = _timed(stored, stored["sampling_rate"])["duration"]
+    whole = {"id": entry.key, "recording_id": entry.key, "start": 0.0, "duration": duration, "channel": 0}
+    return _new_cut(entry.key, [whole | known] if known else [])
+
+
+def _rate_of(cut: Item, stored: Item) -> int:
+    return (cut.get("recording") or cut.get("features") or stored)["sampling_rate"]
+
+
+def _attach(cut: Item, stored: Item) -> Item:
+    stored = _timed(stored, _rate_of(cut, stored))
+    # Frames that are not padded are fewer than lhotse would make, so the cut shrinks.
+    if (
+        count_frames(cut.get("duration", 0), stored["frame_shift"], stored["sampling_rate"])
+        != stored["num_frames"]
+    ):
+        cut["duration"] = stored["duration"]
+        _fit_supervisions(cut)
+    owners = cut.get("recording", {}).get("id"), cut.get("features", {}).get("recording_id"), cut["id"]
+    recording_id = next(filter(None, owners))
+    stored |= {"start": cut["start"], "duration": cut["duration"], "channels": cut["channel"]}
+    cut["features"] = stored | {"recording_id": recording_id}
+    cut["supervisions"] = [part | {"recording_id": recording_id} for part in cut.get("supervisions", [])]
+    cut.setdefault("type", "MonoCut")
+    return cut
+
+
+def _fit_supervisions(cut: Item) -> None:
+    """End them with the cut. One that would start after it keeps its last frame, since its text still counts."""
+    for part in cut.get("supervisions", []):
+        part["start"] = min(part["start"], max(round(cut["duration"] - 0.01, 8), 0.0))
+        part["duration"] = round(min(part["duration"], cut["duration"] - part["start"]), 8)
+
+
+def _from_tracks(old: Item, stored: Item) -> Item:
+    """A mix becomes one plain cut. Padding stays a track of its own, so that no later step takes it for speech."""
+    sounding = [(offset, leaf) for offset, leaf in leaves(old) if not is_padding(leaf)]
+    stored = _timed(stored, _rate_of(sounding[0][1], stored))
+    shift, rate, left = stored["frame_shift"], stored["sampling_rate"], stored["num_frames"]
+    if not has_padding(old):
+        duration = round(max(offset + leaf["duration"] for offset, leaf in leaves(old)), 8)
+        return _attach(_merge(str(old["id"]), sounding, 0.0) | {"duration": duration}, stored)
+    runs, total = speech_runs(old, shift, rate)
+    padding = next((leaf for _, leaf in leaves(old) if is_padding(leaf)), {})
+    tracks, end = [], 0
+
+    def add(cut: Item, start: int) -> None:
+        tracks.append({"cut": cut, "type": cut["type"], "offset": round(start * shift, 8)})
+
+    def pad(start: int, stop: int) -> None:
+        if stop > start:
+            sizes = {"duration": round((stop - start) * shift, 8), "num_frames": stop - start}
+            sizes |= {
+                "num_features": stored["num_features"],
+                "num_samples": round((stop - start) * shift * rate),
+            }
+            cut = {"id": f"{old['id']}-pad{len(tracks)}", "sampling_rate": rate, "frame_shift": shift}
+            add(padding | cut | sizes | {"feat_value": 0.0, "type": "PaddingCut"}, start)
+
+    for start, stop in runs:
+        if not (frames := left if [start, stop] == runs[-1] else min(left, stop - start)):
+            continue
+        pad(end, start)
+        if len(sounding) == 1:
+            add(_attach(deepcopy(sounding[0][1]), stored), start)
+        else:
+            inside = [pair for pair in sounding if start <= count_frames(pair[0], shift, rate) < stop]
+            cut = _merge(f"{old['id']}-{len(tracks)}", inside, start * shift)
+            cut |= {
+                "start": round((stored["num_frames"] - left) * shift, 8),
+                "duration": round(frames * shift, 8),
+            }
+            _move_arrays(cut.get("custom", {}), cut["start"])
+            _fit_supervisions(cut)
+            cut["supervisions"] = [part | {"recording_id": old["id"]} for part in cut["supervisions"]]
+            add(cut | {"features": stored | {"recording_id": old["id"]}}, start)
+        end, left = start + frames, left - frames
+    pad(end, total)
+    return {"id": old["id"], "tracks": tracks, "type": "MixedCut"}
+
+
+def _merge(key: str, tracks: list[tuple[float, Item]], origin: float) -> Item:
+    """One cut from ``origin`` on, with the supervisions and custom fields of several. The first track's win."""
+    cut, custom = _new_cut(key, []), {}
+    for offset, leaf in tracks:
+        cut["supervisions"] += [
+            shifted(part, offset - origin) | {"channel": 0} for part in supervisions(leaf)
+        ]
+        fields = deepcopy(leaf.get("custom") or {})
+        _move_arrays(fields, offset - origin - leaf["start"])
+        custom = fields | custom
+    return cut | ({"custom": custom} if custom else {})
+
+
+def _move_arrays(custom: Item, seconds: float) -> None:
+    """A ``TemporalArray`` is placed by the same clock as its cut's ``start``."""
+    for value in custom.values():
+        if isinstance(value, dict) and "temporal_dim" in value:
+            value["start"] = round(value["start"] + seconds, 8)

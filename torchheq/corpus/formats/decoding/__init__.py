@@ -1,0 +1,1 @@
+"""Decoding audio whole: what a container promises, the two decoders, and segments."""

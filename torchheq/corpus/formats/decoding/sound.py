@@ -1,0 +1,206 @@
+"""An audio file's samples: all of them, or the segments that a list asks for."""
+
+import io
+import mmap
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import IO, NamedTuple, TypeVar
+
+import numpy as np
+
+from torchheq.corpus.formats.core.spool import Blocks
+from torchheq.corpus.formats.core.utterance import MAX_VALUES, CorpusError, Utterance
+from torchheq.corpus.formats.decoding import containers, decoders, mpeg
+from torchheq.corpus.formats.decoding.decoders import Block
+from torchheq.corpus.formats.decoding.parts import Data, Part, cut_short
+from torchheq.corpus.formats.decoding.resampling import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+
+T = TypeVar("T")
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+# Codecs that are stored without a header, but have only one sample rate.
+HEADERLESS = {".gsm": "gsm", ".g722": "g722"}
+
+_MAX_OVERSHOOT = 0.5  # seconds that a segment may reach past its recording, as in Kaldi's extract-segments
+_MAX_RECORDING = 4 * MAX_VALUES
+_MAP_FROM = 2**22
+_EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # FLAC's subtypes are PCM's
+
+
+class Segment(NamedTuple):
+    """What to take from a recording. Times are in seconds, or else ``in_samples``."""
+
+    channel: int | None = None
+    start: float = 0.0
+    end: float | None = None
+    in_samples: bool = False
+    slack: float = 0.0  # an end this near the recording's is a rounded duration, and means all of it
+
+
+class Recording(NamedTuple):
+    """Audio that has been checked whole, and of which any range is cheap to read."""
+
+    rate: int
+    frames: int
+    read: Callable[[int, int], Iterable[Block]]
+
+    def cut(self, segment: Segment) -> Utterance:
+        """Read a segment."""
+        scale = 1 if segment.in_samples else self.rate
+        start, end = segment.start * scale, self.frames if segment.end is None else segment.end * scale
+        if (start and start >= self.frames) or end > self.frames + _MAX_OVERSHOOT * self.rate:
+            raise CorpusError(
+                f"the segment lies beyond the end of its recording, at {self.frames / self.rate:.2f} s"
+            )
+        first, stop = (
+            round(start),
+            self.frames if end > self.frames - segment.slack * self.rate else round(end),
+        )
+        _check_length(stop - first)
+        return _join(self.read(first, stop), segment.channel, self.rate)
+
+    @classmethod
+    def store(cls, blocks: Iterable[Block], place: Blocks) -> "Recording":
+        """Keep decoded samples in a spool."""
+        rate = channels = total = 0
+
+        def as_bytes() -> Iterator[bytes]:
+            nonlocal rate, channels, total
+            for rate, block in blocks:  # noqa: B007
+                if channels and channels != block.shape[1]:
+                    raise CorpusError(
+                        f"it changes from {channels} to {block.shape[1]} channels. Split it there."
+                    )
+                channels, total = block.shape[1], total + block.size
+                if total > _MAX_RECORDING:
+                    raise CorpusError(f"it is over the limit of {_MAX_RECORDING:,} samples for one recording")
+                yield block.tobytes()
+
+        def read(first: int, stop: int) -> Iterator[Block]:
+            for at in range(first, stop, step := decoders.BLOCK_VALUES // channels):
+                content = place.read(4 * channels * at, 4 * channels * min(at + step, stop))
+                yield rate, np.frombuffer(content, np.float32).reshape(-1, channels)
+
+        place.fill(as_bytes())
+        if not total:
+            raise CorpusError("it is empty")
+        return cls(rate, total // channels, read)
+
+
+class Sound:
+    """An open audio file, whose container has been checked."""
+
+    def __init__(self, file: IO[bytes], name: str = "") -> None:
+        self._file, self._rate = file, 0
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        is_large = size > _MAP_FROM and isinstance(file, io.BufferedReader)
+        self._data: Data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if is_large else file.read()
+        self._parts = containers.split(self._data) or self._ask_decoders(name)
+
+    def _ask_decoders(self, name: str) -> list[Part]:
+        whole = Part(0, len(self._data))
+        with decoders.open_with_libsndfile(self._file) as sound:
+            if sound is not None:
+                decoders.check_log(sound)
+                return [whole]
+        demuxer = HEADERLESS.get(os.path.splitext(name)[1].lower()) or decoders.find_demuxer(self._file)
+        if demuxer is None:
+            raise CorpusError("it cannot be read as audio: neither libsndfile nor FFmpeg finds any in it")
+        if demuxer in ("mp3", "aac") and (start := mpeg.find_start(self._data)) is not None:
+            return containers.split(self._data, start)
+        return [whole._replace(demuxer=demuxer)]
+
+    def read(self, channel: int | None) -> Utterance:
+        """All of one channel, or the mean of all."""
+        return self._decode(lambda blocks: _join(blocks, channel, None))
+
+    def index(self, place: Blocks, reopen: Opener | None) -> Recording:
+        """Prepare for segments: by seeking where that is exact and ``reopen`` is cheap, or else by decoding once."""
+        if reopen and self._parts == [Part(0, len(self._data))]:
+            with decoders.open_with_libsndfile(self._file) as sound:
+                if sound is not None and sound.subtype.startswith(_EXACT_SEEKS):
+                    return Recording(_check_rate(sound.samplerate), sound.frames, partial(_seek, reopen))
+        return self._decode(lambda blocks: Recording.store(blocks, place))
+
+    def _decode(self, consume: Callable[[Iterator[Block]], T]) -> T:
+        try:
+            return consume(self._blocks(self._parts))
+        except _OggError:
+            self._rate = 0
+            return consume(
+                self._blocks([part._replace(demuxer=part.demuxer or "ogg") for part in self._parts])
+            )
+
+    def _blocks(self, parts: list[Part]) -> Iterator[Block]:
+        for part in parts:
+            frames = 0
+            try:
+                for rate, block in self._blocks_of(part):
+                    if self._rate not in (0, rate):
+                        raise CorpusError(
+                            f"its sample rate changes from {self._rate} to {rate} Hz. Split it there."
+                        )
+                    self._rate, frames = _check_rate(rate), frames + len(block)
+                    yield rate, block
+                if frames < part.frames:
+                    raise cut_short(frames, part.frames, "samples")
+            except CorpusError as error:
+                raise (CorpusError(f"{error}.{part.advice}") if part.advice else error) from None
+
+    def _blocks_of(self, part: Part) -> Iterator[Block]:
+        file = self._file
+        if part.patches or part.end - part.start < len(self._data):
+            file = io.BytesIO(self._data[part.start : part.end])
+            for offset, content in part.patches:
+                file.seek(offset)
+                file.write(content)
+        if not part.demuxer:
+            with decoders.open_with_libsndfile(file) as sound:
+                if sound is not None:
+                    yield sound.samplerate, np.empty((0, sound.channels), np.float32)
+                    try:
+                        yield from decoders.libsndfile_blocks(sound, 0, sound.frames)
+                    except CorpusError as error:
+                        raise (_OggError(str(error)) if sound.format == "OGG" else error) from None
+                    return
+        yield from decoders.ffmpeg_blocks(file, part.demuxer)
+
+
+class _OggError(CorpusError):
+    """libsndfile gave up on sound pages, as it does on the uneven timestamps of some Opus encoders."""
+
+
+def _seek(reopen: Opener, first: int, stop: int) -> Iterator[Block]:
+    with reopen() as file, decoders.open_with_libsndfile(file) as sound:
+        if sound is None:
+            raise CorpusError("it has changed while it was being read")
+        yield from decoders.libsndfile_blocks(sound, first, stop)
+
+
+def _join(blocks: Iterable[Block], channel: int | None, rate: int | None) -> Utterance:
+    pieces, length = [np.empty(0, np.float32)], 0
+    for rate, block in blocks:  # noqa: B007
+        channels = block.shape[1]
+        if channel is not None and not 0 <= channel < channels:
+            raise CorpusError(f"it has no channel {channel}: it has {channels}, counted from 0")
+        _check_length(length := length + len(block))
+        with np.errstate(all="ignore"):
+            is_mixed = channel is None and channels > 1
+            pieces.append(block.mean(axis=1) if is_mixed else np.ascontiguousarray(block[:, channel or 0]))
+    if rate is None:
+        raise CorpusError("it is empty")
+    return Utterance(np.concatenate(pieces), rate)
+
+
+def _check_length(samples: int) -> None:
+    if samples > MAX_VALUES:
+        raise CorpusError(f"it is over the limit of {MAX_VALUES:,} samples for one utterance. Use segments.")
+
+
+def _check_rate(rate: int) -> int:
+    if not MIN_SAMPLE_RATE <= rate <= MAX_SAMPLE_RATE:
+        raise CorpusError(f"its sample rate, {rate} Hz, is outside {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE}")
+    return rate
