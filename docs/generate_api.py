@@ -36,6 +36,14 @@ SECTIONS = {
             "corpus.read corpus.Corpus corpus.Utterance corpus.read_ctm corpus.CorpusError"
         ),
     },
+    "Extending": {
+        "architecture.md#adding-a-method": (
+            "extend.register extend.check_layer extend.Module extend.FeatureLayer extend.ReferenceHEQ "
+            "extend.BasisHEQ extend.CDF extend.TrainingData extend.Batch extend.Frames extend.power_sums "
+            "extend.mean_and_variance extend.floor_variance extend.distribution extend.sanitize extend.finish "
+            "extend.frame_mask extend.splice_frames"
+        ),
+    },
     "Toolkit adapters": {
         "toolkits.md#hugging-face": "integrations.Masked integrations.ChannelsFirst",
         "toolkits.md#speechbrain": "integrations.speechbrain.Normalize",
@@ -47,6 +55,7 @@ SECTIONS = {
 NOTES = {
     "CDFs": "Each is a feature layer, and the `cdf` argument of the others. `cdf=None` means `Rank()`.",
     "Feature layers": "Each has the methods of `FeatureLayer`.",
+    "Extending": "Each base class of layers also has the methods of `extend.Module` and `FeatureLayer`.",
     "Corpora": "The `**options` are named after the [command line's flags](command-line.md):\n`{options}`.",
     "Toolkit adapters": "Import a toolkit's module by its full name, as in `import torchheq.integrations.lhotse`.",
 }
@@ -62,6 +71,9 @@ MEMBERS = {
 }
 # Classes that users are handed, and do not build.
 NOT_BUILT = {"FeatureLayer", "corpus.Corpus", "corpus.CorpusError", "corpus.Summary", "corpus.Utterance"}
+NOT_BUILT |= {"extend.Module", "extend.TrainingData", "extend.Batch", "extend.Frames"}
+# Bases whose methods are listed once, and not under each subclass.
+LISTED_ONCE = {"FeatureLayer", "Module"}
 # Methods that only torch or a toolkit calls.
 HOOKS = {"extra_repr", "espnet_initialization_fn", "on_fit_start"}
 OPERATORS = {
@@ -79,7 +91,8 @@ HEADER = """\
 This page and the [command line](command-line.md) are the public interface. Anything else may change, with or without a
 leading underscore. Each name links to its page of the manual, and `help()` gives its types, shapes and formula.
 
-All names are under `torchheq`. A layer keeps its arguments as attributes of the same names, to be read and not set."""
+All names are under `torchheq`. A layer keeps its arguments as attributes of the same names, to be read and not set.
+Every layer, audio module and model adapter has `.reset_parameters()`."""
 
 Definition = ast.ClassDef | ast.FunctionDef
 
@@ -92,7 +105,7 @@ def parse(module: str) -> ast.Module:
 
 def find(module: str, name: str) -> tuple[str, Definition] | None:
     """Follow a name through imports to its module and definition. None if it is not the package's own."""
-    for node in parse(module).body:
+    for node in reversed(parse(module).body):  # A function follows its overloads.
         if isinstance(node, Definition) and node.name == name:
             return module, node
     for found in ast.walk(parse(module)):
@@ -109,17 +122,17 @@ def public_names() -> Iterator[str]:
         if isinstance(node, ast.ImportFrom) and node.module != "torchheq":
             yield from (alias.asname for alias in node.names if alias.asname)
     adapters = [f"integrations.{path.stem}" for path in ROOT.glob("torchheq/integrations/[a-z]*.py")]
-    for module in "audio", "functional", "corpus", "integrations", *adapters:
+    for module in "audio", "functional", "corpus", "extend", "integrations", *adapters:
         for node in parse(f"torchheq.{module}").body:
             if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__all__":
                 yield from (f"{module}.{name}" for name in ast.literal_eval(node.value))
 
 
 def methods(module: str, node: ast.ClassDef) -> dict[str, ast.FunctionDef]:
-    """A class's methods, with those that it inherits from any class of the package but ``FeatureLayer``."""
+    """A class's methods, with those that it inherits from the classes of the package."""
     found: dict[str, ast.FunctionDef] = {}
     for name in map(ast.unparse, reversed(node.bases)):
-        if name != "FeatureLayer" and (base := find(module, name)) and isinstance(base[1], ast.ClassDef):
+        if name not in LISTED_ONCE and (base := find(module, name)) and isinstance(base[1], ast.ClassDef):
             found |= methods(base[0], base[1])
     return found | {item.name: item for item in node.body if isinstance(item, ast.FunctionDef)}
 
@@ -145,6 +158,8 @@ def members(name: str, node: ast.ClassDef, functions: dict[str, ast.FunctionDef]
     """A line for each public method and attribute of a class."""
     for key, function in functions.items():
         # A property that gives back an argument is covered by the page's header.
+        if key == "reset_parameters" and name != "FeatureLayer":  # The header says that every module has it.
+            continue
         if key[0] != "_" and key not in HOOKS and f" {key}=" not in signature(functions.get("__init__")):
             call = "" if "property" in map(ast.unparse, function.decorator_list) else signature(function)
             text = MEMBERS.get(name, {}).get(key) or ast.get_docstring(function) or ""

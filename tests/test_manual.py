@@ -41,14 +41,14 @@ def test_the_api_reference_is_up_to_date(generator):
     assert page == generator["render"](), "Run `python docs/generate_api.py`."
 
 
-@pytest.mark.parametrize("module", ["", "audio", "corpus", "functional", "integrations"])
+@pytest.mark.parametrize("module", ["", "audio", "corpus", "extend", "functional", "integrations"])
 def test_a_module_shows_the_names_of_the_reference_and_no_others(generator, module):
     listed = {
         name.split(".")[-1] for name in generator["public_names"]() if name.rpartition(".")[0] == module
     }
     package = getattr(torchheq, module) if module else torchheq
     shown = {name for name in dir(package) if not name.startswith("__")}
-    assert shown - {"audio", "corpus", "functional", "integrations"} == listed
+    assert shown - {"audio", "corpus", "extend", "functional", "integrations"} == listed
 
 
 def test_the_attributes_that_the_reference_adds_exist(generator):

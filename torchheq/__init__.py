@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torchheq import audio as audio
     from torchheq import corpus as corpus
+    from torchheq import extend as extend
     from torchheq import functional as functional
     from torchheq import integrations as integrations
     from torchheq._model_file import load as load
@@ -66,9 +67,9 @@ else:
             return _registry.resolve(name)
         if name in _OTHERS:
             return getattr(import_module(f"torchheq.{_OTHERS[name]}"), name)
-        if name in ("audio", "corpus", "functional", "integrations"):
+        if name in ("audio", "corpus", "extend", "functional", "integrations"):
             return import_module(f"torchheq.{name}")
         raise AttributeError(f"module 'torchheq' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted([*__all__, "audio", "corpus", "integrations", "__version__"])
+        return sorted([*__all__, "audio", "corpus", "extend", "integrations", "__version__"])

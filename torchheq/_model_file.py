@@ -13,6 +13,7 @@ from torch import Tensor
 from torchheq import __version__
 from torchheq._component import Component, digest
 from torchheq._files import atomic_write
+from torchheq._loaders import is_sharded
 from torchheq._registry import EXTENSIONS, REGISTRY, resolve
 from torchheq.audio.front_end import FrontEnd
 from torchheq.layers.base import FeatureLayer
@@ -68,6 +69,11 @@ def save(
             raise _unsaveable(part)
         metadata[name] = json.dumps(_describe(part))
         for key, tensor in part.state_dict(prefix=_PREFIXES[name]).items():
+            if tensor.is_meta or is_sharded(tensor):
+                raise ValueError(
+                    f"{key} is {'on the meta device' if tensor.is_meta else 'sharded'}, so its values are not "
+                    "here to save. Load the model's full state_dict into a new layer, and save that."
+                )
             tensors[key] = tensor.cpu().clone(memory_format=torch.contiguous_format)
     metadata["checksum"] = _checksum(metadata, tensors)
     with atomic_write(path) as file:

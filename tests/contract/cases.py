@@ -4,17 +4,25 @@ A registered layer joins by itself, with its defaults. List it in ``VARIANTS`` t
 it cannot be built from a number of features alone.
 """
 
-import copy
 import inspect
-from functools import cache
-
-import torch
+from functools import cache, partial
 
 import torchheq as heq
 from torchheq._registry import REGISTRY
+from torchheq.extend._contract.subject import LENGTHS, WIDTH, Subject, batch, fit, training_set, utterance
 
-WIDTH = 6
-LENGTHS = torch.tensor([70, 6, 36, 70])
+__all__ = [
+    "LENGTHS",
+    "NAMES",
+    "WIDTH",
+    "batch",
+    "build",
+    "fit",
+    "fitted",
+    "subject",
+    "training_set",
+    "utterance",
+]
 
 VARIANTS = {
     "SoftRank-trainable": lambda: heq.SoftRank(0.2, trainable=True),
@@ -56,38 +64,10 @@ def build(name):
     return cls(**{key: value for key, value in small.items() if key in inspect.signature(cls).parameters})
 
 
-def utterance(length, seed):
-    """Skewed features from six classes that hold for a few frames each, and the frames' classes."""
-    generator = torch.Generator().manual_seed(seed)
-    labels = torch.randint(6, (length // 4 + 1,), generator=generator).repeat_interleave(4)[:length]
-    centres = 2 * torch.randn(6, WIDTH, generator=torch.Generator().manual_seed(0))
-    noise = torch.randn(length, WIDTH, generator=generator)
-    return 5 + centres[labels] + noise + 0.2 * noise.square(), labels
-
-
-def training_set(layer, indices=range(12)):
-    """The arguments of ``fit``, with whatever companions the layer takes."""
-    features, labels = (
-        zip(*(utterance(60 + 7 * i, 100 + i) for i in indices), strict=True) if indices else ((), ())
-    )
-    extras = {"labels": list(labels), "clean": [1.3 * x - 2 + 0.3 * x.roll(1, 0) for x in features]}
-    return list(features), {key: extras[key] for key in layer._fit_keywords}
-
-
-def fit(layer, indices=range(12), **options):
-    data, extras = training_set(layer, indices)
-    return layer.fit(data, **extras, **options)
-
-
-_fitted = cache(lambda name: fit(build(name)))
+@cache
+def subject(name):
+    return Subject(partial(build, name))
 
 
 def fitted(name):
-    return copy.deepcopy(_fitted(name))
-
-
-def batch(seed=0):
-    """Four utterances of ``LENGTHS`` frames, with more speech in the padding. The first is loud."""
-    features = torch.stack([utterance(70, seed + i)[0] for i in range(4)])
-    features[0] = 3 * features[0] + 10
-    return features
+    return subject(name).fitted()

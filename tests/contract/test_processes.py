@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchheq
 from tests.contract import cases
-from tests.contract.test_state import ROUNDING, output
+from torchheq.extend._contract.subject import ROUNDING
 
 SHARES = {"uneven": [range(4), range(4, 12)], "one-empty": [range(0), range(12)]}
 
@@ -38,6 +38,7 @@ def test_both_end_with_the_statistics_of_all_the_data(states, name, layer, share
     assert_close(states[0][name, shares], states[1][name, shares], rtol=0, atol=0)
     merged = cases.build(name)
     merged.load_state_dict(states[0][name, shares])
+    output = cases.subject(name).output
     assert_close(output(merged), output(layer), **ROUNDING)
 
 

@@ -1,7 +1,7 @@
 """One module from samples to normalized features."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
@@ -197,6 +197,11 @@ class FrontEnd(Component):
 
     def extra_repr(self) -> str:
         return ""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Our own modules guard their precision themselves, and anyone else's is cast as its owner asks.
+        nn.Module._apply(self, fn, recurse)
+        return self
 
     def _config(self) -> dict[str, Any]:
         return {"extractor": self.extractor, "layers": list(self.layers), "enhancer": self.enhancer}

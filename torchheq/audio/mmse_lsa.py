@@ -55,10 +55,10 @@ class MMSELSA(Component):
         length, shift, _ = self._framing
         self._overlap = -(-length // shift)
 
-        window = torch.hamming_window(length, periodic=False, dtype=torch.float64)
+        window = torch.hamming_window(length, periodic=False, dtype=torch.float64, device="cpu")
         hops = pad(window, (0, self._overlap * shift - length)).view(self._overlap, shift)
-        self.register_buffer("_analysis", window.float(), persistent=False)
-        self.register_buffer("_synthesis", (hops / hops.square().sum(0)).float(), persistent=False)
+        self._register_constant("_analysis", lambda: window)
+        self._register_constant("_synthesis", lambda: hops / hops.square().sum(0))
 
     def forward(self, waveforms: Tensor, lengths: Lengths = None) -> Tensor:
         """Enhance each waveform by itself.

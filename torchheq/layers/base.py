@@ -7,23 +7,27 @@ import torch
 from torch import Tensor
 
 from torchheq._component import Component, check_integer, device_of
-from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
+from torchheq._loaders import is_sharded
+from torchheq.functional.masks import Lengths, as_batch, full_precision, is_readable, like_input
 from torchheq.statistics.data import Batch, TrainingData, training_data
 
 State = tuple[Tensor, ...]
+
+_FLAG_TOLERANCE = 1e-3  # A long moving average of ones drifts by rounding.
 
 
 class Fittable(Component):
     """A component that may learn from a corpus of features, and knows whether it has."""
 
     fitted: Tensor
+    _needs_fit = True
 
     def __init__(self, num_features: int | None = None, *, needs_fit: bool | None = None) -> None:
         """``needs_fit`` is None for a layer with nothing to learn, False for one that works before ``fit``."""
         super().__init__()
         self.num_features = None if num_features is None else check_integer("num_features", num_features)
-        # The buffer travels with checkpoints. Its copy in Python spares each call a wait for the device.
-        self._ready = not needs_fit
+        # The buffer travels with checkpoints. Its copy in Python serves where it cannot be read at no cost.
+        self._needs_fit, self._ready = bool(needs_fit), not needs_fit
         if needs_fit is not None:
             self._register_state("fitted", torch.tensor(self._ready))
 
@@ -54,6 +58,15 @@ class Fittable(Component):
         extras = {name: value for name, value in [("labels", labels), ("clean", clean)] if value is not None}
         for name in extras.keys() - self._fit_keywords:
             raise TypeError(f"{type(self).__name__}.fit has no use for {name}=. Leave it out.")
+        if any(map(is_sharded, self.parameters())):
+            raise RuntimeError(
+                f"{type(self).__name__} is sharded, so it cannot be fitted. Fit before fully_shard."
+            )
+        if any(tensor.is_meta for tensor in self.state_dict().values()):
+            raise RuntimeError(
+                f"{type(self).__name__} is on the meta device, which holds no values. Call "
+                ".to_empty(device=...) before fit."
+            )
         device, seed = device_of(self), check_integer("seed", seed, 0)
         wrapped = training_data(
             data, extras, num_features=self.num_features, device=device, seed=seed, distributed=distributed
@@ -70,7 +83,7 @@ class Fittable(Component):
     @property
     def is_fitted(self) -> bool:
         """Whether the layer can be called: it is fitted, loaded, trainable or has nothing to learn."""
-        return self._has_state() and all(c.is_fitted for c in self.children() if isinstance(c, Fittable))
+        return all(part._has_state() for part in self.modules() if isinstance(part, Fittable))
 
     # What subclasses write.
 
@@ -90,23 +103,57 @@ class Fittable(Component):
         if "fitted" in self._buffers:
             self.fitted.fill_(True)
             self._ready = True
+            for part in self._parts().values():
+                part._unloaded = frozenset()
+
+    def _parts(self) -> dict[str, Component]:
+        """The modules for whose state this one's flag stands, by the prefix of their keys."""
+        inner = self._modules.items()
+        return {"": self} | {
+            f"{name}.": part
+            for name, part in inner
+            if isinstance(part, Component) and not isinstance(part, Fittable)
+        }
+
+    def _missing_state(self) -> list[str]:
+        """What a checkpoint lacked although it had the flag."""
+        if self._unloaded is not None and "fitted" in self._unloaded:
+            return []
+        return [
+            prefix + name for prefix, part in self._parts().items() for name in sorted(part._unloaded or ())
+        ]
+
+    def _flag_is_set(self) -> bool:
+        return not self.fitted.is_meta and abs(float(self.fitted) - 1) < _FLAG_TOLERANCE
 
     def _has_state(self) -> bool:
-        # The buffer may have been set without us, as when DistributedDataParallel broadcasts it.
-        return self._ready or (not self.fitted.is_meta and bool(self.fitted))
+        if not self._needs_fit or "fitted" not in self._buffers:
+            return True
+        # The buffer may have been written without us, as by DistributedDataParallel or a moving average.
+        if self._ready and not is_readable(self.fitted):
+            return not self._missing_state()
+        ready = self._flag_is_set()
+        if ready != self._ready and not torch.compiler.is_compiling():
+            self._ready = ready
+        return ready and not self._missing_state()
 
     def _require_fit(self) -> None:
-        if not self._has_state():
-            raise RuntimeError(
-                f"{type(self).__name__} is not fitted. Call .fit(data) first, or load a fitted layer with "
-                "torchheq.load or load_state_dict."
-            )
+        if self._has_state():
+            return
+        reason = ""
+        if not self.fitted.is_meta and 0 < float(self.fitted) < 1 - _FLAG_TOLERANCE:
+            reason = " Its state is an average of fitted and unfitted ones: fit before the averaging starts."
+        elif self._flag_is_set():
+            reason = f" The checkpoint that was loaded lacks its {', '.join(self._missing_state())}."
+        raise RuntimeError(
+            f"{type(self).__name__} is not fitted.{reason} Call .fit(data) first, or load a fitted layer with "
+            "torchheq.load or load_state_dict."
+        )
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
-        flag = state_dict.get(prefix + "fitted")
-        if flag is not None and not flag.is_meta:
-            self._ready = bool(flag) or bool(getattr(self, "trainable", False))
+    def _state_changed(self) -> None:
+        flag = self._buffers.get("fitted")
+        if type(flag) is Tensor and not flag.is_meta and not torch.compiler.is_compiling():
+            self._ready = self._flag_is_set()
 
 
 class FeatureLayer(Fittable):

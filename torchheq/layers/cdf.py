@@ -1,7 +1,9 @@
 """The first half of HEQ, as layers: where a frame stands in its utterance."""
 
+from typing import Any
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchheq._component import check_choice, check_number
 from torchheq.functional import ranks
@@ -80,12 +82,18 @@ class SoftRank(CDF):
         tensor([0.7162, 0.2838])
     """
 
+    log_scale: Tensor
+
     def __init__(self, temperature: float = 0.1, trainable: bool = False) -> None:
         super().__init__()
         self.trainable = check_choice("trainable", trainable, (False, True))
         self.temperature = check_number("temperature", temperature, positive=trainable)
         if trainable:
-            self.log_scale = nn.Parameter(torch.zeros(()))
+            self._register_state("log_scale", torch.zeros(1), trainable=True)  # FSDP refuses a scalar.
+
+    def _upgrade_state(self, state: dict[str, Any], prefix: str) -> None:
+        if getattr(state.get(prefix + "log_scale"), "ndim", None) == 0:
+            state[prefix + "log_scale"] = state[prefix + "log_scale"][None]
 
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         temperature = (

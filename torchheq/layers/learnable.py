@@ -63,17 +63,17 @@ class LearnableHEQ(FeatureLayer):
     @property
     def temperatures(self) -> Tensor:
         """Each feature's present temperature, shape ``(feature,)``."""
-        return self.temperature * (_PACE * self.temperature_change).clamp(-7, 7).exp()
+        return self.temperature * _paced(self.temperature_change).clamp(-7, 7).exp()
 
     @property
     def curvatures(self) -> Tensor:
         """Each feature's present curvature. It may become negative, which flattens the upper end instead."""
-        return (self.curvature + 2 * _PACE * self.curvature_change).clamp(-_MAX_CURVATURE, _MAX_CURVATURE)
+        return (self.curvature + 2 * _paced(self.curvature_change)).clamp(-_MAX_CURVATURE, _MAX_CURVATURE)
 
     @property
     def blends(self) -> Tensor:
         """Each feature's present share of HEQ."""
-        return (_PACE * self.blend_change + self._log_odds).sigmoid()
+        return (_paced(self.blend_change) + self._log_odds).sigmoid()
 
     def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
         return ranks.cdf(features, lengths, None, self.temperatures, exact=False)
@@ -81,3 +81,8 @@ class LearnableHEQ(FeatureLayer):
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         levels = self._levels(features, lengths)
         return blend(features, levels, lengths, self.curvatures.to(features), self.blends.to(features))
+
+
+def _paced(change: Tensor) -> Tensor:
+    """In float32 at least: under FSDP's mixed precision the parameters arrive as bfloat16."""
+    return _PACE * change.to(torch.promote_types(change.dtype, torch.float32))

@@ -1,5 +1,6 @@
 """First-order VTS compensation of noise and channel."""
 
+from functools import partial
 from typing import Literal
 
 import torch
@@ -93,9 +94,9 @@ class VTS(Compensation):
         if domain == "cepstra":
             if num_statics > num_mels:
                 raise ValueError(f"{num_statics} cepstra cannot come from num_mels={num_mels} filters.")
-            dct = dct_matrix(num_statics, num_mels, lifter)
-            self.register_buffer("_dct", dct.float(), persistent=False)
-            self.register_buffer("_inverse_dct", torch.linalg.pinv(dct).float(), persistent=False)
+            dct = partial(dct_matrix, num_statics, num_mels, lifter)
+            self._register_constant("_dct", dct)
+            self._register_constant("_inverse_dct", lambda: torch.linalg.pinv(dct()))
         self.gmm = GMM(num_statics, num_gaussians)
         self._register_state("peak", torch.zeros(()))
 

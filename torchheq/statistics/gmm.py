@@ -117,9 +117,9 @@ class GMM(Component):
         super().__init__()
         self.num_features = check_integer("num_features", num_features)
         self.num_gaussians = check_integer("num_gaussians", num_gaussians)
-        self.register_buffer("weights", torch.full((num_gaussians,), 1 / num_gaussians))
-        self.register_buffer("means", torch.zeros(num_gaussians, num_features))
-        self.register_buffer("variances", torch.ones(num_gaussians, num_features))
+        self._register_state("weights", torch.full((num_gaussians,), 1 / num_gaussians))
+        self._register_state("means", torch.zeros(num_gaussians, num_features))
+        self._register_state("variances", torch.ones(num_gaussians, num_features))
 
     def forward(self, frames: Tensor) -> Tensor:
         """Return the posterior of each Gaussian, ``(..., time, gaussian)``, for finite frames."""

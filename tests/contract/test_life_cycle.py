@@ -1,0 +1,82 @@
+"""Every registered class, built, loaded, copied and cast as trainers do it."""
+
+import pytest
+import torch
+
+import torchheq
+from tests.contract.modules import SUBJECTS
+from torchheq.extend._contract import checks_of, life_cycle
+
+CHECKS = checks_of(life_cycle)
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "RobustFrontEnd")) for name in SUBJECTS]
+
+
+@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize("name", NAMES)
+def test_life_cycle(name, check):
+    CHECKS[check](SUBJECTS[name])
+
+
+@pytest.mark.slow
+def test_hugging_face_restores_every_module_and_starts_those_that_its_checkpoint_lacks(tmp_path):
+    transformers = pytest.importorskip("transformers")
+
+    class Config(transformers.PretrainedConfig):
+        model_type = "toy"
+
+    class Model(transformers.PreTrainedModel):
+        config_class = Config
+
+        def __init__(self, config, parts):
+            super().__init__(config)
+            self.head, self.parts = torch.nn.Linear(2, 2), torch.nn.ModuleDict(parts())
+            self.post_init()
+
+    def each(method):
+        return lambda: {name: getattr(subject, method)() for name, subject in SUBJECTS.items()}
+
+    Model(Config(), each("trained")).save_pretrained(tmp_path / "whole")
+    Model(Config(), dict).save_pretrained(tmp_path / "bare")
+    given = each("trained")()
+    torch.use_deterministic_algorithms(True)  # Unset memory then holds NaN.
+    try:
+        models = [
+            Model.from_pretrained(tmp_path / "whole", each("new")),
+            Model.from_pretrained(tmp_path / "whole", each("new"), dtype=torch.bfloat16),
+            Model.from_pretrained(
+                tmp_path / "bare", lambda: given
+            ),  # As with torchheq.load in the constructor.
+        ]
+        lacking = Model.from_pretrained(tmp_path / "bare", each("new"))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    for name, subject in SUBJECTS.items():
+        expected = subject.output(subject.trained())
+        for index, model in enumerate(models):
+            assert torch.equal(subject.output(model.parts[name]), expected), (name, index)
+        life_cycle._assert_new(subject, lacking.parts[name])
+
+
+def test_a_partial_or_averaged_state_is_named():
+    state, layer = SUBJECTS["SPLICE"].fitted().state_dict(), SUBJECTS["SPLICE"].new()
+    layer.load_state_dict({key: value for key, value in state.items() if key != "gmm.means"}, strict=False)
+    with pytest.raises(RuntimeError, match=r"lacks its gmm\.means"):
+        SUBJECTS["SPLICE"].output(layer)
+    layer.load_state_dict(state | {"fitted": torch.tensor(0.9)})
+    with pytest.raises(RuntimeError, match="fit before the averaging"):
+        SUBJECTS["SPLICE"].output(layer)
+
+
+def test_a_layer_on_the_meta_device_is_not_fitted_or_saved(tmp_path):
+    layer = torchheq.TableHEQ(2).to("meta")
+    with pytest.raises(RuntimeError, match="to_empty"):
+        layer.fit([torch.randn(9, 2)])
+    with pytest.raises(ValueError, match="meta device"):
+        torchheq.save(layer, tmp_path / "model")
+
+
+@pytest.mark.parametrize("name", ["GaussianHEQ", "CMN", "CMVN"])
+def test_a_number_of_features_that_is_not_needed_is_explained(name):
+    for arguments, keywords in ((80,), {}), ((), {"num_features": 80}):
+        with pytest.raises(TypeError, match=rf"any number of features.*Call {name}\(\)"):
+            getattr(torchheq, name)(*arguments, **keywords)

@@ -1,0 +1,60 @@
+"""What a layer or a file format of your own needs. See "Adding a method" in ``docs/architecture.md``.
+
+Names are imported when first used, so that a format does not load the layers.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__all__ = [
+    "CDF",
+    "BasisHEQ",
+    "Batch",
+    "FeatureLayer",
+    "Frames",
+    "Module",
+    "ReferenceHEQ",
+    "TrainingData",
+    "check_layer",
+    "distribution",
+    "finish",
+    "floor_variance",
+    "frame_mask",
+    "mean_and_variance",
+    "power_sums",
+    "register",
+    "sanitize",
+    "splice_frames",
+]
+
+if TYPE_CHECKING:
+    from torchheq.extend._bases import CDF, BasisHEQ, FeatureLayer, Module, ReferenceHEQ
+    from torchheq.extend._contract import check_layer
+    from torchheq.extend._register import register
+    from torchheq.functional.context import splice_frames
+    from torchheq.functional.masks import finish, frame_mask, sanitize
+    from torchheq.statistics.data import Batch, TrainingData
+    from torchheq.statistics.frames import Frames
+    from torchheq.statistics.moments import floor_variance, mean_and_variance, power_sums
+    from torchheq.statistics.quantiles import distribution
+else:
+    _NAMES = {
+        "extend._bases": "CDF BasisHEQ FeatureLayer Module ReferenceHEQ",
+        "extend._contract": "check_layer",
+        "extend._register": "register",
+        "functional.context": "splice_frames",
+        "functional.masks": "finish frame_mask sanitize",
+        "statistics.data": "Batch TrainingData",
+        "statistics.frames": "Frames",
+        "statistics.moments": "floor_variance mean_and_variance power_sums",
+        "statistics.quantiles": "distribution",
+    }
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _NAMES.items():
+            if name in names.split():
+                return getattr(import_module(f"torchheq.{module}"), name)
+        raise AttributeError(f"module 'torchheq.extend' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

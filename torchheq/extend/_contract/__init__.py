@@ -1,0 +1,59 @@
+"""The contract: what every layer promises, as checks that the package's tests and its users both run.
+
+A check is a public function of ``values``, ``calls``, ``fitting`` or ``life_cycle``. It takes a ``Subject``, and
+raises if the promise in its name is broken.
+"""
+
+import inspect
+from collections.abc import Callable, Collection
+from functools import partial
+from types import ModuleType
+
+from torchheq.extend._contract import calls, fitting, life_cycle, values
+from torchheq.extend._contract.subject import WIDTH, Subject
+from torchheq.layers.base import FeatureLayer
+
+
+def checks_of(*modules: ModuleType) -> dict[str, Callable[[Subject], None]]:
+    """The checks that some modules define, by name."""
+    return {
+        name: function
+        for module in modules
+        for name, function in vars(module).items()
+        if inspect.isfunction(function) and function.__module__ == module.__name__ and name[0] != "_"
+    }
+
+
+def check_layer(make: Callable[[int], FeatureLayer], *, skip: Collection[str] = ()) -> None:
+    """Hold a layer to the contract that the package's own layers keep, and raise if it breaks any of it.
+
+    The checks run on the present back end, and fit the layer on a dozen short utterances.
+
+    Args:
+        make: A registered class, or a function, that builds a new layer for a number of features.
+        skip: Names of checks to leave out.
+
+    Raises:
+        AssertionError: It names each broken promise, and its cause holds their tracebacks.
+    """
+    if not __debug__:
+        raise RuntimeError("The checks are assertions, which python -O removes. Run them without it.")
+    checks, failures = checks_of(values, calls, fitting, life_cycle), {}
+    if unknown := set(skip) - checks.keys():
+        raise ValueError(f"skip takes a list of names from {', '.join(checks)}; but got {sorted(unknown)}.")
+    if isinstance(make, FeatureLayer) or not isinstance(layer := make(WIDTH), FeatureLayer):
+        raise TypeError(
+            "make must build a layer for a number of features, as `lambda size: MyLayer(size)` does."
+        )
+    subject = Subject(partial(make, WIDTH))
+    subject.fitted()  # If this fails, every check would.
+    for name in checks:
+        try:
+            if name not in skip:
+                checks[name](subject)
+        except Exception as error:
+            error.add_note(f"In the check {name}.")
+            failures[name] = error
+    if failures:
+        message = f"{type(layer).__name__} fails {len(failures)} of the checks: {', '.join(failures)}."
+        raise AssertionError(message) from ExceptionGroup(message, list(failures.values()))
