@@ -29,7 +29,9 @@ SECTIONS = {
     },
     "Model adaptation": {"model-adaptation.md": "ModelHEQ MLLR"},
     "Model files": {"layers.md#saving": "save load load_front_end"},
-    "Functions": {"layers.md#cdfs": "functional.rank_cdf functional.soft_rank_cdf functional.portable_path"},
+    "Functions": {
+        "layers.md#cdfs": "functional.rank_cdf functional.soft_rank_cdf backend functional.portable_path"
+    },
     "Corpora": {
         "large-corpora.md#from-python": "corpus.fit corpus.apply corpus.report corpus.Summary",
         "formats.md#reading-from-python": (

@@ -1,5 +1,4 @@
 import os
-from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -42,8 +41,8 @@ def utterances(request):
     return request.getfixturevalue(request.param)
 
 
-@pytest.fixture(params=["cpu", "portable"])
+@pytest.fixture(params=["numba", "torch"])
 def path(request):
-    """Run the test on each of the two paths."""
-    with torchheq.functional.portable_path() if request.param == "portable" else nullcontext():
+    """Run the test on each back end."""
+    with torchheq.backend(request.param):
         yield request.param

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchheq.audio.mfcc import MFCC as MFCC
     from torchheq.audio.mmse_lsa import MMSELSA as MMSELSA
     from torchheq.audio.robust.front_end import RobustFrontEnd as RobustFrontEnd
+    from torchheq.backends.dispatch import backend as backend
     from torchheq.layers.adapted import MLAdaptedHEQ as MLAdaptedHEQ
     from torchheq.layers.arma import ARMA as ARMA
     from torchheq.layers.attribute import AttributeHEQ as AttributeHEQ
@@ -57,6 +58,7 @@ else:
         "load": "_model_file",
         "load_front_end": "_model_file",
         "save": "_model_file",
+        "backend": "backends.dispatch",
         "manner_labels": "layers.manners",
         "FeatureLayer": "layers.base",
     }

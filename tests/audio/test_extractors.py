@@ -10,9 +10,9 @@ from scipy.signal import lfilter
 from tests.audio import slow
 from tests.kaldi_programs import kaldi
 from torchheq import MFCC, LogMel
-from torchheq.audio._filters import remove_offset
 from torchheq.corpus import read
 from torchheq.functional.cepstra import dct_matrix
+from torchheq.functional.notch import remove_offset
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 11025, 44100])

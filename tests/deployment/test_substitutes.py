@@ -7,7 +7,7 @@ from scipy import signal, special
 from torch.testing import assert_close
 
 from torchheq.functional.curves import interpolate, normal_quantile
-from torchheq.functional.portable import _scan_blocks
+from torchheq.functional.laplace import _scan_blocks
 from torchheq.functional.solve import solve_ridge
 
 

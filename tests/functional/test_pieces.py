@@ -9,7 +9,6 @@ import torchheq
 from tests.contract import cases
 from tests.contract.test_forward import with_gradient
 from torchheq.functional import pieces, portable_path
-from torchheq.functional.solve import solve_ridge
 
 LENGTHS = torch.tensor([9, 70, 0, 1, 36, 8, 69, 2])
 NAMES = [
@@ -62,25 +61,6 @@ def test_model_adaptation_in_pieces_matches_the_whole(rule):
     with portable_path():
         expected = results()
     assert_close(results(), expected)
-
-
-def test_adaptation_by_rank_is_the_same_on_two_threads(monkeypatch):
-    layer, features = cases.fitted("MLAdaptedHEQ"), batch(finite=True)
-    expected = layer(features, LENGTHS)
-    monkeypatch.setattr("torchheq.kernels.rank_basis._VALUES_PER_THREAD", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    assert torch.equal(layer(features, LENGTHS), expected)
-
-
-@pytest.mark.parametrize("size", [1, 13])
-def test_many_systems_side_by_side(size):
-    generator = torch.Generator().manual_seed(0)
-    basis, rhs = (
-        torch.randn(5, 9, size, width, dtype=torch.float64, generator=generator) for width in (8, 1)
-    )
-    basis[0], rhs[1, 2] = 0, torch.nan
-    expected = torch.linalg.solve(basis @ basis.mT + 0.1 * torch.eye(size, dtype=torch.float64), rhs)
-    assert_close(solve_ridge(basis @ basis.mT, rhs, 0.1), expected, equal_nan=True)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

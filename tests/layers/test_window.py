@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests import slow
 from torchheq import GaussianHEQ, Rank, SigmoidHEQ, WindowRank
-from torchheq.functional import portable_path, windows
+from torchheq.functional import portable_path, window_ranks
 
 
 def bounds(t, length, window, center):
@@ -42,7 +42,7 @@ def test_levels_are_the_ranks_within_each_window(utterances, window, center, pat
 
 @pytest.mark.parametrize("center", [True, False])
 def test_weights_and_the_soft_gradient(center, path, monkeypatch):
-    monkeypatch.setattr(windows, "_BLOCK_VALUES", 200)  # Several blocks of places.
+    monkeypatch.setattr(window_ranks, "_BLOCK_VALUES", 200)  # Several blocks of places.
     generator = torch.Generator().manual_seed(0)
     x, mixture = torch.randn(2, 20, 3, dtype=torch.float64, generator=generator)
     x[9] = x[8]

@@ -13,7 +13,7 @@ from torchheq.functional.curves import interpolate
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_surely_finite
 from torchheq.functional.moments import center
 from torchheq.functional.pieces import map_utterances
-from torchheq.functional.power import sort_frames
+from torchheq.functional.sort import sort_frames
 from torchheq.layers.base import Fittable
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.gmm import Scorer

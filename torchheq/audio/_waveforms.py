@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_integer, check_number
-from torchheq.functional.masks import Lengths, check_lengths, frame_mask
-from torchheq.functional.ranks import is_inference
+from torchheq.backends.dispatch import is_readable
+from torchheq.functional.masks import Lengths, check_lengths
+from torchheq.functional.padding import zero_padding
+from torchheq.functional.taper import taper
 
 _CACHED_SAMPLES = 2**18
 
@@ -34,16 +36,7 @@ def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor
         )
     batch = torch.atleast_2d(waveforms).to(torch.promote_types(waveforms.dtype, torch.float32))
     checked = check_lengths(lengths, batch, "samples")
-    return batch if lengths is None else _zero_padding(batch, checked), checked
-
-
-def _zero_padding(batch: Tensor, lengths: Tensor) -> Tensor:
-    if not is_inference(batch):
-        return torch.where(frame_mask(lengths, batch.shape[1]), batch, 0)
-    batch = batch.clone()  # A mask would cost several times as much.
-    for row, length in zip(batch, lengths.tolist(), strict=True):
-        row[length:] = 0
-    return batch
+    return batch if lengths is None else zero_padding(batch, checked), checked
 
 
 class Framing(NamedTuple):
@@ -74,7 +67,7 @@ class Framing(NamedTuple):
 
     def split(self, frames: Tensor) -> Sequence[Tensor]:
         """On the CPU, divide the frames along time into parts whose spectra stay in the cache."""
-        if frames.device.type != "cpu" or torch.compiler.is_compiling():
+        if not is_readable(frames):
             return [frames]
         # Equal parts: a remainder of a few frames would be rounded differently in a matrix product.
         count = -(-len(frames) * frames.shape[1] * self.fft_size // _CACHED_SAMPLES)
@@ -82,12 +75,7 @@ class Framing(NamedTuple):
 
     def spectrum(self, frames: Tensor, window: Tensor) -> Tensor:
         """Window and transform frames."""
-        if not is_inference(frames):
-            return torch.fft.rfft(frames * window.to(frames), self.fft_size)
-        padded = frames.new_empty(*frames.shape[:-1], self.fft_size)  # Spares the FFT a copy.
-        padded[..., self.length :] = 0
-        torch.mul(frames, window.to(frames), out=padded[..., : self.length])
-        return torch.fft.rfft(padded)
+        return torch.fft.rfft(taper(frames, window.to(frames), self.fft_size))
 
 
 def power(spectrum: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Literal
 from torch import Tensor
 
 from torchheq.audio._extractor import Extractor
-from torchheq.audio._filters import remove_offset
+from torchheq.functional.notch import remove_offset
 
 
 class LogMel(Extractor):

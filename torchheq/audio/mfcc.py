@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.audio._extractor import Extractor
-from torchheq.audio._filters import remove_offset
 from torchheq.functional.cepstra import dct_matrix
+from torchheq.functional.notch import remove_offset
 
 
 class MFCC(Extractor):

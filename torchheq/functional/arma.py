@@ -1,17 +1,23 @@
 """The ARMA smoother, with no loop over time."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchheq.functional.ranks import is_inference
-from torchheq.kernels import layer_operators
+from torchheq.backends.examples import Examples
+from torchheq.backends.operators import operator
+from torchheq.functional.masks import finish, sanitize
+
+MAX_ORDER = 20  # Half a second of frames is averaged by then.
 
 Stage = tuple[tuple[int, float], ...]
 
 
-def feedback_stages(order: int) -> tuple[Stage, ...]:
+def _feedback_stages(order: int) -> tuple[Stage, ...]:
     """Factor the smoother's feedback 1 / A(z) into short filters, each a tuple of (delay, gain) taps.
 
     1 / A(z) = A(-z) / B(z^2), where B's poles are the squares of A's. Repeating this on B doubles the delays
@@ -27,25 +33,27 @@ def feedback_stages(order: int) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
-def smooth(values: Tensor, lengths: Tensor, order: int, stages: tuple[Stage, ...]) -> Tensor:
-    """Smooth a finite batch, leaving each utterance's first and last ``order`` frames as they are.
+_STAGES = {order: _feedback_stages(order) for order in range(1, MAX_ORDER + 1)}
 
-    The padding comes out as 0.
-    """
-    if is_inference(values):
-        return layer_operators.smooth(values, lengths, order)
+
+def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
+    yield source.random(*source.size), source.lengths(), 2
+
+
+@operator(_examples)
+def smooth(features: Tensor, lengths: Tensor, order: int) -> Tensor:
+    """Smooth a checked batch, leaving each utterance's first and last ``order`` frames as they are."""
+    values = sanitize(features, lengths)[0]
     time, share = values.shape[1], 1 / (2 * order + 1)
     frames = torch.arange(time, device=values.device)[:, None]
     # At the start, drive the filter with whatever makes its output equal its input.
     start = _filter(values, tuple((delay, -share) for delay in range(1, order + 1)))
     ahead = _filter(values, tuple((-delay, 1.0) for delay in range(1, order + 1)))
     output = torch.where(frames < order, start, share * ahead)
-    for stage in stages:
+    for stage in _STAGES[order]:
         output = _filter(output, tuple(t for t in stage if abs(t[1]) > 0.01 * torch.finfo(values.dtype).eps))
-    ends = lengths[:, None, None]
-    return torch.where(
-        frames < ends, torch.where((frames < order) | (frames >= ends - order), values, output), 0
-    )
+    edges = (frames < order) | (frames >= lengths[:, None, None] - order)
+    return finish(torch.where(edges, values, output), features, lengths)
 
 
 def _filter(values: Tensor, taps: Stage) -> Tensor:

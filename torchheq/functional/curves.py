@@ -13,18 +13,36 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
-from torchheq.functional.masks import is_readable
-from torchheq.kernels.operators import Shape
+from torchheq.backends.constants import Shape as Shape
+from torchheq.backends.dispatch import is_exported, is_readable
 
 Curve = Callable[[Tensor], Tensor]
 
 
 class Formula(NamedTuple):
-    """A curve as the CPU path takes it. ``table`` has a row for each feature, and only sigmoids have a slope."""
+    """A curve as operators take it: a ``Shape``, a table with a row for each feature, and the sigmoids' slope."""
 
-    shape: Shape
+    shape: int
     table: Tensor | None = None
     slope: float = 0.0
+
+
+def evaluate(levels: Tensor, shape: int, table: Tensor | None, slope: float) -> Tensor:
+    """The curve that a :class:`Formula` describes, at finite levels."""
+    if table is None:
+        return normal_quantile(levels)
+    if shape in (Shape.SIGMOIDS, Shape.LEGENDRE):
+        return combine(basis(levels, shape, table.shape[1], slope), table)
+    if shape == Shape.KNOTS:
+        return interpolate(levels, *table.chunk(2, 1))
+    return read_table(levels, table, steps=shape == Shape.STEPS)
+
+
+def basis(levels: Tensor, shape: int, count: int, slope: float) -> Tensor:
+    """The ``count`` terms of a sum of sigmoids or a polynomial."""
+    if shape == Shape.SIGMOIDS:
+        return sigmoid_basis(levels, count - 1, slope)
+    return polynomial_basis(levels, count - 1)
 
 
 def normal_quantile(levels: Tensor) -> Tensor:
@@ -33,7 +51,7 @@ def normal_quantile(levels: Tensor) -> Tensor:
     if levels.dtype == torch.float64 and is_readable(levels):  # This keeps the digits of the lower tail.
         return torch.special.ndtri(levels.clamp((1 - limit) / 2, (1 + limit) / 2))
     x = (2 * levels - 1).clamp(-limit, limit)
-    if not torch.compiler.is_exporting():
+    if not is_exported():
         return x.erfinv() * math.sqrt(2)
     # ONNX has no erfinv. This form is good to 1e-6 and keeps the digits of 1 - x in the tails.
     t = (3 - ((1 - x) * (1 + x)).log()).log() * _SCALE + _OFFSET
@@ -137,7 +155,7 @@ def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
 def _find_interval(knots: Tensor, points: Tensor) -> Tensor:
     """The index of the last knot below each point, kept within the intervals between the knots."""
     last = knots.shape[1] - 2
-    if not torch.compiler.is_exporting():
+    if not is_exported():
         return (torch.searchsorted(knots.contiguous(), points) - 1).clamp(0, last)
     lower = torch.zeros_like(points, dtype=torch.int64)  # ONNX has no searchsorted, so bisect.
     for bit in reversed(range(int(last).bit_length())):

@@ -1,10 +1,13 @@
 """Time derivatives of features, by HTK's regression."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchheq.functional.ranks import is_inference
-from torchheq.kernels import layer_operators
+from torchheq.backends.examples import Examples
+from torchheq.backends.operators import operator
 
 MAX_ORDER = 3  # HTK goes as far as third differentials.
 
@@ -28,11 +31,19 @@ def append_deltas(features: Tensor, lengths: Tensor, order: int = 2, window: int
         >>> append_deltas(torch.arange(5.0).view(1, 5, 1), torch.tensor([5]), order=1)[0, :, 1]
         tensor([0.5000, 0.8000, 1.0000, 0.8000, 0.5000])
     """
-    batch, time, width = features.shape
-    if time == 0:
+    if features.shape[1] == 0:
         return features.repeat(1, 1, order + 1)
-    if is_inference(features) and features.dtype in (torch.float32, torch.float64):
-        return layer_operators.append_deltas(features, lengths, order, window)
+    return deltas(features, lengths, order, window)
+
+
+def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
+    yield source.random(*source.size), source.lengths(), 2, 2
+
+
+@operator(_examples, shapes=lambda x, _, order, window: [(*x.shape[:2], (order + 1) * x.shape[2])])
+def deltas(features: Tensor, lengths: Tensor, order: int, window: int) -> Tensor:
+    """:func:`append_deltas` for a batch that has frames."""
+    batch, time, width = features.shape
     steps = torch.arange(-window, time + window, device=features.device)
     rows = torch.minimum(steps, lengths[:, None] - 1).clamp_min(0)
     rows = (rows + time * torch.arange(batch, device=features.device)[:, None]).flatten()

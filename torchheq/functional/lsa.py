@@ -1,27 +1,25 @@
 """The gains of the log-spectral amplitude estimator, and the noise tracking behind them."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchheq.functional.ranks import uses_kernels
-from torchheq.kernels import operators
-
-ABSENCE = 0.2
-PRIOR_SMOOTHING = 0.98
-PRIOR_FLOOR = 10**-2.5
-NOISE_SMOOTHING = 0.98
-# The noise tracker weighs "noise alone" against "speech at 15 dB", with equal prior odds.
-SPEECH_SNR = 10**1.5
-# A bin that is taken for speech counts as this many times the noise. That is the mean of the noise peaks
-# that are mistaken for speech, so steady noise is estimated without bias, and louder noise is caught up with.
-SPEECH_CREDIT = 2.17
-# Less power than this is digital silence: it is a tenth of the rounding noise of 24-bit samples.
-SILENCE = 1e-14
-# exp(-x) stops here, short of the subnormal numbers that slow a CPU.
-MAX_EXPONENT = 60.0
-MIN_EXPONENT = 1e-8
-# v exp(E1(v)) = v + exp(-v) p(v / (v + 6)) to 3e-7 of its value. These are p's least-squares coefficients.
-E1_POLYNOMIAL = (1.10751205, -0.46867847, -0.72728508, 0.11043347, 0.73748912, 0.5614595)
+from torchheq.backends.constants import (
+    ABSENCE,
+    E1_POLYNOMIAL,
+    MAX_EXPONENT,
+    MIN_EXPONENT,
+    NOISE_SMOOTHING,
+    PRIOR_FLOOR,
+    PRIOR_SMOOTHING,
+    SPEECH_CREDIT,
+    SPEECH_SNR,
+)
+from torchheq.backends.constants import SILENCE as SILENCE
+from torchheq.backends.examples import Examples
+from torchheq.backends.operators import operator
 
 
 def exp_e1(values: Tensor) -> Tensor:
@@ -37,6 +35,13 @@ def _decay(values: Tensor) -> Tensor:
     return torch.exp(-values.clamp_max(MAX_EXPONENT))
 
 
+def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
+    power = (2 * source.random(2, 6, 129)).exp()
+    power[1, 2] = 0
+    yield power, source.fractions(2, 129), source.fractions(2, 129)
+
+
+@operator(_examples, shapes=lambda *tensors: [tensor.shape for tensor in tensors])
 def lsa_gains(power: Tensor, noise: Tensor, speech: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Run the estimator over consecutive frames.
 
@@ -48,12 +53,6 @@ def lsa_gains(power: Tensor, noise: Tensor, speech: Tensor) -> tuple[Tensor, Ten
     Returns:
         Gains between 0 and 1 in the shape of ``power``, then ``noise`` and ``speech`` after the last frame.
     """
-    needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in (power, noise, speech))
-    if uses_kernels(power) and power.dtype == torch.float32 and not needs_gradient:
-        estimator = [ABSENCE, PRIOR_SMOOTHING, PRIOR_FLOOR, MIN_EXPONENT, MAX_EXPONENT]
-        tracker = [NOISE_SMOOTHING, SPEECH_SNR, SPEECH_CREDIT, SILENCE]
-        return operators.lsa_gains(power, noise, speech, estimator + tracker, E1_POLYNOMIAL)
-
     gains = []
     for frame in power.unbind(1):
         posterior = frame / noise

@@ -11,31 +11,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchheq.backends.constants import MIN_MASS, MIN_VARIANCE
+from torchheq.backends.dispatch import is_readable as is_readable
+
 Lengths = Tensor | Sequence[int] | int | None
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
-# These two are functions because torch.compile(dynamic=True) turns a global float into an input of the
-# graph, and then fails if an autograd.Function reads it.
+# These two are functions because torch.compile(dynamic=True) turns a global float into an input of the graph.
 def min_variance() -> float:
-    """Below this a feature counts as constant: float32 could not hold the gradient of dividing by it."""
-    return 1e-24
+    """Below this a feature counts as constant."""
+    return MIN_VARIANCE
 
 
 def min_mass() -> float:
     """With no more total weight than this, every frame is at the median."""
-    return 1e-30
-
-
-def is_readable(tensor: Tensor) -> bool:
-    """Whether Python can look at the values without waiting for a device or breaking a traced graph."""
-    return (
-        not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()
-        and tensor.is_cpu
-        and type(tensor) in (Tensor, torch.nn.Parameter)
-    )
+    return MIN_MASS
 
 
 def full_precision(device_type: str) -> AbstractContextManager[Any]:
@@ -140,6 +132,11 @@ def sanitize(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     mean = torch.where(finite, fixed, 0).sum(1, keepdim=True) / finite.sum(1, keepdim=True)
     filler = torch.where(fixed.isnan(), mean, torch.where(fixed > 0, high, low))
     return torch.where(finite, values, torch.where(valid & filler.isfinite(), filler, 0)), finite
+
+
+def fill_missing(levels: Tensor) -> Tensor:
+    """Put missing frames at the median, so that indices stay in range and gradients finite."""
+    return levels if is_surely_finite(levels) else levels.nan_to_num(0.5)
 
 
 def finish(output: Tensor, features: Tensor, lengths: Tensor) -> Tensor:

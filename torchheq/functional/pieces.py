@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchheq.functional.masks import frame_mask, is_readable
-from torchheq.functional.ranks import uses_kernels
+from torchheq.backends.dispatch import suits_pieces
+from torchheq.functional.masks import frame_mask
 
 # Fewer would fit the cache better, but each call of torch has a fixed cost. Rows whose length is a power of two
 # would compete for the same lines of the cache.
@@ -20,18 +20,13 @@ _VALUES = 15 << 14
 _MIN_FRAMES = 80  # A matrix product over fewer is slow.
 
 
-def on_cpu_path(tensor: Tensor) -> bool:
-    """Whether ``tensor`` takes the CPU path, and is not being traced."""
-    return is_readable(tensor) and uses_kernels(tensor)
-
-
 def _is_large(features: Tensor, width: int) -> bool:
-    return on_cpu_path(features) and features.shape[0] * features.shape[1] * width > _VALUES
+    return suits_pieces(features) and features.shape[0] * features.shape[1] * width > _VALUES
 
 
 def split_frames(frames: Tensor, width: int) -> tuple[Tensor, ...]:
     """Cut ``(..., time, feature)`` along time. ``width`` includes the leading axes."""
-    return frames.split(max(_MIN_FRAMES, _VALUES // max(1, width)), -2) if on_cpu_path(frames) else (frames,)
+    return frames.split(max(_MIN_FRAMES, _VALUES // max(1, width)), -2) if suits_pieces(frames) else (frames,)
 
 
 def map_frames(function: Callable[[Tensor], Tensor], features: Tensor, lengths: Tensor, width: int) -> Tensor:

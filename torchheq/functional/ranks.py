@@ -1,31 +1,17 @@
-"""Where each frame stands in its utterance, and the choice between the two ways to compute it."""
+"""Where each frame stands in its utterance: exact or soft, with or without weights."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
-from torch.autograd.function import once_differentiable
 
-from torchheq.functional import portable
-from torchheq.functional.curves import Curve, Formula
-from torchheq.functional.masks import (
-    Lengths,
-    as_batch,
-    finish,
-    frame_mask,
-    full_precision,
-    is_readable,
-    is_surely_finite,
-    like_input,
-    min_mass,
-    min_variance,
-)
-from torchheq.kernels import operators
-
-_portable_blocks: list[None] = []  # One entry for each open block: those of two threads need not nest.
+from torchheq.backends.dispatch import backend, is_differentiated
+from torchheq.backends.examples import Examples
+from torchheq.backends.operators import Version, operator
+from torchheq.functional import laplace
+from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_readable, like_input
 
 
 def rank_cdf(
@@ -73,7 +59,7 @@ def soft_rank_cdf(
     Computes :math:`u_t = \sum_s w_s L((x_t - x_s) / h) / \sum_s w_s`, where :math:`L` is the standard Laplace
     CDF and :math:`h` is ``temperature`` times the unweighted standard deviation of that feature in that
     utterance. So a temperature means the same at any scale and length. The kernel is that of LapSum
-    (arXiv 2503.06242). Constants and infinities get no gradient, and there is no second derivative.
+    (arXiv 2503.06242). Constants and infinities get no gradient.
 
     Args:
         features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
@@ -92,34 +78,9 @@ def soft_rank_cdf(
     return _checked_cdf(features, lengths, temperature, weights, exact=False)
 
 
-@contextmanager
-def portable_path() -> Iterator[None]:
-    """Make the whole process rank CPU tensors with the plain torch code that other devices use."""
-    _portable_blocks.append(None)
-    try:
-        yield
-    finally:
-        _portable_blocks.pop()
-
-
-def uses_kernels(features: Tensor) -> bool:
-    """Whether ``features`` takes the CPU fast path. An exported graph must hold standard operators only."""
-    exporting = torch.compiler.is_exporting() or torch.jit.is_tracing()
-    return features.is_cpu and not _portable_blocks and not exporting
-
-
-def is_inference(features: Tensor, *others: Tensor | None) -> bool:
-    """Whether a CPU operator that has no gradient may stand in for the torch code of an eager call."""
-    if not (is_readable(features) and uses_kernels(features)):
-        return False
-    if not all(tensor is None or is_readable(tensor) for tensor in others):
-        return False
-    recording = torch.is_grad_enabled()
-    return not any(
-        (recording and tensor.requires_grad) or unpack_dual(tensor).tangent is not None
-        for tensor in (features, *others)
-        if tensor is not None
-    )
+def portable_path() -> AbstractContextManager[None]:
+    """Make the whole process use plain torch code. It is the same as ``torchheq.backend("torch")``."""
+    return backend("torch")
 
 
 def cdf(
@@ -127,35 +88,30 @@ def cdf(
 ) -> Tensor:
     """:func:`rank_cdf` or :func:`soft_rank_cdf` on a checked batch, with weights of the same dtype."""
     if isinstance(temperature, Tensor):
-        softness = temperature.to(features).expand(features.shape[2])
+        softness = (temperature.detach() if exact else temperature).to(features).expand(features.shape[2])
     else:
         softness = features.new_full((features.shape[2],), temperature)
-    if torch.is_grad_enabled() and any(
-        x is not None and x.requires_grad for x in (features, weights, softness)
-    ):
-        return _CDF.apply(features, lengths, weights, softness, exact)
-    return _forward(features, lengths, weights, None if exact else softness, keep_order=False)[0]
+    return ranks(features, lengths, weights, softness, exact)
 
 
-def apply_curve(curve: Curve, formula: Formula | None, levels: Tensor, lengths: Tensor) -> Tensor:
-    """Evaluate a reference curve at a CDF's output, keeping its NaNs and the zeros of its padding."""
-    if formula is not None and is_inference(levels, formula.table):
-        return operators.equalize(levels, lengths, False, *formula)
-    return finish(curve(fill_missing(levels)), levels, lengths)
+def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
+    for exact in True, False:
+        for weights in None, source.fractions(*source.size[:2]):
+            yield *source.features(), weights, source.fractions(source.size[2]), exact
 
 
-def equalize(
-    curve: Curve, formula: Formula | None, features: Tensor, lengths: Tensor, temperature: float
+@operator(_examples, in_torch=Version(laplace.forward, laplace.backward, laplace.kept))
+def ranks(
+    features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: Tensor, exact: bool
 ) -> Tensor:
-    """Evaluate a reference curve at the exact levels of a checked batch, in one pass where possible."""
-    if formula is not None and is_inference(features, formula.table):
-        return operators.equalize(features, lengths, True, *formula)
-    return apply_curve(curve, None, cdf(features, lengths, None, temperature, exact=True), lengths)
-
-
-def fill_missing(levels: Tensor) -> Tensor:
-    """Put missing frames at the median, so that indices stay in range and gradients finite."""
-    return levels if is_surely_finite(levels) else torch.where(levels.isnan(), 0.5, levels)
+    """:func:`cdf` with a temperature for each feature. If the ranks are ``exact``, that gets no gradient."""
+    levels = laplace.cdf(features.detach(), lengths, weights, None if exact else temperature)[0]
+    if not is_differentiated(features):
+        return levels
+    # This adds 0, with every derivative that the soft ranks have in the features.
+    softness = temperature.detach() if exact else temperature
+    moving, fixed = (laplace.spill(x, lengths, weights, softness) for x in (features, features.detach()))
+    return levels + (moving - fixed)
 
 
 def check_weights(weights: Tensor | None, features: Tensor, batch: Tensor, lengths: Tensor) -> Tensor | None:
@@ -194,46 +150,3 @@ def _checked_cdf(
         raise ValueError(f"temperature must be finite and at least 0, but got {temperature}.")
     with full_precision(batch.device.type):
         return like_input(cdf(batch, checked, weights, temperature, exact=exact), features)
-
-
-def _forward(
-    features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: Tensor | None, keep_order: bool
-) -> tuple[Tensor, Tensor]:
-    if uses_kernels(features):
-        return operators.cdf(features, lengths, weights, temperature, keep_order, min_variance(), min_mass())
-    return portable.cdf(features, lengths, weights, temperature)
-
-
-class _CDF(torch.autograd.Function):
-    """The backward pass is written out, so that only the input and its order are kept for it."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: Tensor, exact: bool
-    ) -> Tensor:
-        levels, order = _forward(features, lengths, weights, None if exact else temperature, keep_order=True)
-        ctx.save_for_backward(features, lengths, weights, temperature, order)
-        ctx.exact, ctx.kernels = exact, uses_kernels(features)
-        return levels
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        features, lengths, weights, temperature, order = ctx.saved_tensors
-        weights_need_grad = ctx.needs_input_grad[2]
-
-        def gradients(softness: Tensor, with_weights: bool) -> tuple[Tensor, Tensor, Tensor]:
-            arguments = grad, features, lengths, weights, softness, order
-            if ctx.kernels:
-                return operators.cdf_backward(*arguments, with_weights, min_variance(), min_mass())
-            return portable.cdf_backward(*arguments)
-
-        to_features, to_weights, to_log_temperature = gradients(
-            temperature, weights_need_grad and not ctx.exact
-        )
-        if weights_need_grad and ctx.exact:
-            to_weights = gradients(torch.zeros_like(temperature), True)[1]
-        to_temperature = (
-            None if ctx.exact else torch.where(temperature > 0, to_log_temperature / temperature, 0)
-        )
-        return to_features, None, to_weights if weights_need_grad else None, to_temperature, None

@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchheq.functional.ranks import is_inference
-from torchheq.kernels import layer_operators
-
-_MANY_SYSTEMS = 32  # From here on it pays to solve them side by side, instead of calling LAPACK for each.
+from torchheq.backends.dispatch import is_exported, is_readable
 
 
 def normal_equations(basis: Tensor, weights: Tensor, weighted_targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,15 +32,9 @@ def solve_ridge(gram: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tenso
     scale = gram.diagonal(dim1=-2, dim2=-1).amax(-1)[..., None, None]
     ridge = ridge + 8 * precision.eps * scale + precision.tiny**0.5
     matrix = gram + ridge * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    if torch.compiler.is_exporting():
+    if is_exported():
         return _eliminate(matrix, rhs)
-    if (
-        is_inference(matrix, rhs)
-        and rhs.shape == (*matrix.shape[:-1], 1)
-        and rhs.shape[:-2].numel() >= _MANY_SYSTEMS
-    ):
-        return layer_operators.solve(matrix.flatten(0, -3), rhs[..., 0].flatten(0, -2)).view(rhs.shape)
-    if gram.device.type == "cpu":
+    if is_readable(matrix):
         return torch.linalg.solve(matrix, rhs)
     return torch.linalg.solve_ex(matrix, rhs).result  # The same, less the check that waits for the device.
 

@@ -4,13 +4,10 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_number
-from torchheq.functional.masks import finish, frame_mask
-from torchheq.functional.pieces import map_groups
-from torchheq.functional.ranks import is_inference
-from torchheq.functional.solve import normal_equations, solve_ridge
+from torchheq.functional.mixture_pull import mixture_pull
+from torchheq.functional.solve import solve_ridge
 from torchheq.layers.base import FeatureLayer
-from torchheq.layers.class_wise import exact_levels
-from torchheq.layers.reference import Adaptable, BasisHEQ
+from torchheq.layers.reference import Adaptable
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.gmm import GMM
 
@@ -70,38 +67,12 @@ class MLAdaptedHEQ(FeatureLayer):
         self.base_variance.copy_(self.gmm._fit(outputs, data.seed)[1])
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        base = self.base
-        if isinstance(base, BasisHEQ) and is_inference(features, *self.parameters(), *self.buffers()):
-            levels = exact_levels(base.cdf, features, lengths)
-            if levels is not None:
-                return self._adapt_by_rank(base, levels, lengths)
-        return map_groups(self._adapt, features, lengths, 3 * base.num_features + self.num_gaussians // 8)
-
-    def _adapt(self, features: Tensor, lengths: Tensor) -> Tensor:
         output, basis = self.base._expand(features, lengths)
-        present = (frame_mask(lengths, features.shape[1])[..., None] & ~features.isnan()).to(output.dtype)
-        weights, targets = (item * present for item in self._objective(output))
-        change = _solve(*normal_equations(basis, weights, targets), weights.sum(1), lengths)
-        return finish(output + (change.mT @ basis.movedim(1, -1))[:, :, 0].mT, features, lengths)
-
-    def _adapt_by_rank(self, base: BasisHEQ, levels: Tensor, lengths: Tensor) -> Tensor:
-        """The same, from one table of the basis for each utterance."""
-        from torchheq.kernels.rank_basis import RankBasis  # Users of a GPU never need to import Numba.
-
-        basis = RankBasis(base._basis, levels, lengths)
-        coefficients = base.coefficients.to(levels).expand(len(levels), -1, -1)
-        output = basis.combine(coefficients, packed=True)
-        gram, rhs, total_weight = basis.normal_equations(*self._objective(output))
-        change = _solve(gram, rhs, total_weight, lengths)
-        return basis.combine(coefficients + change[..., 0], packed=False)
-
-    def _objective(self, output: Tensor) -> tuple[Tensor, Tensor]:
-        """From the output of ``base``, what multiplies z z' and what multiplies z in the equation."""
-        # Both sides are multiplied by v, and values are measured from the mean, to suit float32.
-        scorer, precisions = self.gmm.scorer(output), (self.base_variance / self.gmm.variances).to(output)
-        moments = torch.cat([precisions, (self.gmm.means.to(output) - scorer.origin) * precisions], 1)
-        precision, pull = scorer.expect(output, moments).chunk(2, -1)
-        return precision + 2 * self.alpha, torch.addcmul(pull, precision, output - scorer.origin, value=-1)
+        # Both sides of the equation are multiplied by v, to suit float32.
+        scorer, scale = self.gmm.scorer(output), self.base_variance.to(output)
+        weights, targets = mixture_pull(output, lengths, scorer.matrix, scorer.origin, scale, 2 * self.alpha)
+        change = _solve(*basis.equations(weights, targets, lengths), lengths)[..., 0]
+        return output + basis.combine(torch.stack(change.chunk(basis.levels.shape[1], 2), 1), lengths)
 
 
 def _solve(gram: Tensor, rhs: Tensor, total_weight: Tensor, lengths: Tensor) -> Tensor:

@@ -3,12 +3,8 @@
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
-from torchheq.functional.arma import feedback_stages, smooth
-from torchheq.functional.masks import finish, is_surely_finite, sanitize
-from torchheq.functional.ranks import is_inference
+from torchheq.functional.arma import MAX_ORDER, smooth
 from torchheq.layers.base import FeatureLayer
-
-_MAX_ORDER = 20  # Half a second of frames is averaged by then.
 
 
 class ARMA(FeatureLayer):
@@ -29,11 +25,7 @@ class ARMA(FeatureLayer):
 
     def __init__(self, order: int = 2) -> None:
         super().__init__()
-        self.order = check_choice("order", check_integer("order", order), range(1, _MAX_ORDER + 1))
-        self._stages = feedback_stages(self.order)
+        self.order = check_choice("order", check_integer("order", order), range(1, MAX_ORDER + 1))
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        if is_inference(features) and is_surely_finite(features):
-            return smooth(features, lengths, self.order, self._stages)
-        values, _ = sanitize(features, lengths)
-        return finish(smooth(values, lengths, self.order, self._stages), features, lengths)
+        return smooth(features, lengths, self.order)

@@ -1,13 +1,12 @@
 """HEQ for each manner of articulation."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from torchheq._component import check_integer, check_number
-from torchheq.functional.curves import sigmoid_basis
-from torchheq.functional.masks import frame_mask
+from torchheq.functional.basis_equations import Basis
+from torchheq.functional.curves import Formula, Shape, sigmoid_basis
+from torchheq.functional.masks import fill_missing, frame_mask
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.cdf import CDF
 from torchheq.layers.class_wise import ClassWiseHEQ, own_levels
@@ -78,27 +77,21 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         mean = (self.gmm.weights @ self.gmm.means).to(equalized)
         return self.gmm(torch.where(equalized.isnan(), mean, equalized))
 
-    def _mix(self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Iterator[Tensor]) -> Tensor:
+    def _mix(
+        self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Tensor, lengths: Tensor
+    ) -> Tensor:
         shares = weights * counts / (counts + self.backoff) if self.backoff else weights
-        # Time goes last, where torch uses SIMD. The sigmoids' own gains spare the passes that make the basis.
-        heights, slope = self.coefficients.to(equalized), self.global_heq.slope
-        gains, shares = heights.diff()[:, :, None], shares.mT.contiguous()[:, :, None]
-        centres = torch.linspace(0, slope, self.num_sigmoids, dtype=heights.dtype, device=heights.device)
-        output = heights[:, :, 0].T @ shares[:, :, 0] + equalized.mT.contiguous() * (1 - shares.sum(1))
-        for index, item in enumerate(levels):
-            steps = ((slope * item.mT.contiguous())[:, :, None] - centres[:, None]).sigmoid_()
-            output = torch.addcmul(output, shares[:, index], (gains[index] @ steps)[:, :, 0])
-        return output.mT.contiguous()
+        coefficients = self.coefficients.to(equalized).expand(equalized.shape[0], -1, -1, -1)
+        mixed = Basis(levels, shares.mT, self._terms()).combine(coefficients, lengths)
+        return torch.addcmul(mixed, equalized, 1 - shares.sum(2, keepdim=True))
 
-    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        equalized, weights, counts, within = self._locate(features, lengths)
-        levels, columns = list(within), weights.mT.contiguous()[:, :, None, None].unbind(1)
-        terms = [
-            self._basis(item).movedim(1, -1) * column for item, column in zip(levels, columns, strict=True)
-        ]
-        # The products of smaller terms would be subnormal, which is slow.
-        basis = torch.threshold_(torch.cat(terms, 2), 1e-15, 0.0)
-        return self._mix(equalized, weights, counts, iter(levels)), basis.movedim(-1, 1)
+    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Basis]:
+        equalized, weights, counts, levels = self._locate(features, lengths)
+        output = self._mix(equalized, weights, counts, fill_missing(levels), lengths)
+        return output, Basis(levels, weights.mT, self._terms())
+
+    def _terms(self) -> Formula:
+        return Formula(Shape.SIGMOIDS, self.coefficients, self.global_heq.slope)
 
     def _basis(self, levels: Tensor) -> Tensor:
         levels = levels.mT.contiguous()  # With time contiguous, for the normal equations.

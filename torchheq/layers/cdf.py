@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_number
 from torchheq.functional import ranks
+from torchheq.functional.curve import apply_curve, fields
 from torchheq.functional.curves import Curve, Formula
+from torchheq.functional.equalize import equalize
 from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
 from torchheq.layers.base import FeatureLayer, State
 
@@ -26,21 +28,16 @@ class CDF(FeatureLayer):
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
-    def _equalize(self, curve: Curve, formula: Formula | None, features: Tensor, lengths: Tensor) -> Tensor:
-        """Return ``curve``, which ``formula`` describes, at each frame's level."""
-        return ranks.apply_curve(curve, formula, self._transform(features, lengths), lengths)
+    def _equalize(self, reference: Curve | Formula, features: Tensor, lengths: Tensor) -> Tensor:
+        """Return a reference curve at each frame's level."""
+        return apply_curve(reference, self._transform(features, lengths), lengths)
 
     def _equalize_stream(
-        self,
-        curve: Curve,
-        formula: Formula | None,
-        features: Tensor,
-        lengths: Tensor,
-        state: list[Tensor] | None,
+        self, reference: Curve | Formula, features: Tensor, lengths: Tensor, state: list[Tensor] | None
     ) -> tuple[Tensor, State]:
         """``_equalize`` for a chunk of a stream."""
         levels, following = self._stream(features, lengths, state)
-        return ranks.apply_curve(curve, formula, levels, lengths), following
+        return apply_curve(reference, levels, lengths), following
 
 
 class Rank(CDF):
@@ -63,8 +60,10 @@ class Rank(CDF):
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         return ranks.cdf(features, lengths, weights, self.temperature, exact=True)
 
-    def _equalize(self, curve: Curve, formula: Formula | None, features: Tensor, lengths: Tensor) -> Tensor:
-        return ranks.equalize(curve, formula, features, lengths, self.temperature)
+    def _equalize(self, reference: Curve | Formula, features: Tensor, lengths: Tensor) -> Tensor:
+        if type(self) is Rank and isinstance(reference, Formula):
+            return equalize(features, lengths, *fields(reference, features), self.temperature)
+        return super()._equalize(reference, features, lengths)
 
 
 class SoftRank(CDF):

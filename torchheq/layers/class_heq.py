@@ -1,7 +1,6 @@
 """HEQ for each k-means class."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -81,7 +80,9 @@ class ClassHEQ(ClassWiseHEQ):
         classes = self.classes.to(points).round()[nearest(points, self.centroids.to(points))]
         return (classes[..., None] == torch.arange(self.num_classes, device=classes.device)).to(equalized)
 
-    def _mix(self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Iterator[Tensor]) -> Tensor:
+    def _mix(
+        self, equalized: Tensor, weights: Tensor, counts: Tensor, levels: Tensor, lengths: Tensor
+    ) -> Tensor:
         # Class j's levels move to [2j, 2j + 1], so that one table per feature serves all classes.
         starts = 2 * torch.arange(self.num_classes, dtype=weights.dtype, device=weights.device)
         moved = self.levels.to(weights) + starts[:, None, None]

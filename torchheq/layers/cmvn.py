@@ -2,10 +2,7 @@
 
 from torch import Tensor
 
-from torchheq.functional.masks import finish, min_variance
-from torchheq.functional.moments import center, standardize
-from torchheq.functional.ranks import is_inference
-from torchheq.kernels import operators
+from torchheq.functional.normalize import normalize
 from torchheq.layers.base import FeatureLayer
 
 
@@ -23,9 +20,7 @@ class CMN(FeatureLayer):
         super().__init__()
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        if is_inference(features):
-            return operators.normalize(features, lengths, False, min_variance())
-        return finish(center(features, lengths)[0], features, lengths)
+        return normalize(features, lengths, False)
 
 
 class CMVN(FeatureLayer):
@@ -43,6 +38,4 @@ class CMVN(FeatureLayer):
         super().__init__()
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        if is_inference(features):
-            return operators.normalize(features, lengths, True, min_variance())
-        return finish(standardize(features, lengths), features, lengths)
+        return normalize(features, lengths, True)

@@ -5,9 +5,7 @@ from torch import Tensor
 
 from torchheq._component import check_integer
 from torchheq.functional.context import splice_frames
-from torchheq.functional.masks import finish, is_surely_finite, sanitize
-from torchheq.functional.ranks import is_inference
-from torchheq.kernels import layer_operators
+from torchheq.functional.projection import project
 from torchheq.layers.base import FeatureLayer
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.discriminant import class_moments, hlda
@@ -65,13 +63,7 @@ class HLDA(FeatureLayer):
         return self.num_outputs
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        mean, weight = self.mean.to(features), self.weight.to(features)
-        if is_inference(features, mean, weight) and is_surely_finite(features):
-            return layer_operators.project_spliced(features, lengths, mean, weight)
-        missing = features.isnan()
-        values = torch.where(missing, mean[: self.num_features], sanitize(features, lengths)[0])
-        output = (splice_frames(values, lengths, self.context) - mean) @ weight.T
-        return finish(output, torch.where(missing.any(-1, keepdim=True), torch.nan, 0), lengths)
+        return project(features, lengths, self.mean.to(features), self.weight.to(features), self.context)
 
     def _fit(self, data: TrainingData) -> None:
         if "labels" not in data.keywords:

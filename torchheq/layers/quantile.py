@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.masks import finish, min_variance, sanitize
-from torchheq.functional.power import bend, fit_power_curve, utterance_quantiles
+from torchheq.functional.power_curve import bend, fit_power_curve, utterance_quantiles
 from torchheq.layers.base import FeatureLayer
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.frames import Tensors

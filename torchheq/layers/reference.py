@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq.functional.basis_equations import Basis
+from torchheq.functional.curve import apply_curve
 from torchheq.functional.curves import Formula, combine, midpoints, normal_quantile
-from torchheq.functional.ranks import fill_missing
+from torchheq.functional.masks import fill_missing
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.cdf import CDF, check_cdf
@@ -27,14 +29,14 @@ class ReferenceHEQ(FeatureLayer):
         raise NotImplementedError
 
     def _formula(self) -> Formula | None:
-        """The same curve for the CPU path, if that has a loop for it."""
+        """The same curve as operators take it, if it is of a kind that they know."""
         return None
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return self.cdf._equalize(self._curve, self._formula(), features, lengths)
+        return self.cdf._equalize(self._formula() or self._curve, features, lengths)
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
-        return self.cdf._equalize_stream(self._curve, self._formula(), features, lengths, state)
+        return self.cdf._equalize_stream(self._formula() or self._curve, features, lengths, state)
 
     def _fit(self, data: TrainingData) -> None:
         self.cdf._fit_on(data)
@@ -45,8 +47,8 @@ class Adaptable(FeatureLayer):
 
     num_features: int
 
-    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the output and its ``(batch, time, feature, term)`` basis, finite even in the padding."""
+    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Basis]:
+        """Return the output, which is finite everywhere and 0 in the padding, and its basis."""
         raise NotImplementedError
 
 
@@ -80,13 +82,10 @@ class BasisHEQ(ReferenceHEQ, Adaptable):
     def _curve(self, levels: Tensor) -> Tensor:
         return combine(self._basis(levels), self.coefficients)
 
-    def _frame_basis(self, levels: Tensor) -> Tensor:
-        """The basis at ``(..., time, feature)`` levels, with time contiguous for the normal equations."""
-        return self._basis(fill_missing(levels).mT.contiguous()).transpose(-3, -2)
-
-    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        basis = self._frame_basis(self.cdf._transform(features, lengths))
-        return combine(basis, self.coefficients), basis
+    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Basis]:
+        levels, formula = self.cdf._transform(features, lengths), self._formula()
+        output = apply_curve(formula or self._curve, fill_missing(levels), lengths)
+        return output, Basis(levels[:, None], None, formula or self._basis)
 
     def _fit(self, data: TrainingData) -> None:
         super()._fit(data)
@@ -94,7 +93,8 @@ class BasisHEQ(ReferenceHEQ, Adaptable):
         def statistic(values: Tensor, levels: Tensor) -> Tensors:
             finite = values.isfinite()
             targets = torch.where(finite, values.double(), 0)
-            basis = self._frame_basis(levels.double())
+            # With time contiguous, for the normal equations.
+            basis = self._basis(fill_missing(levels.double()).mT.contiguous()).transpose(-3, -2)
             return *normal_equations(basis, finite.double(), targets), *power_sums(values)
 
         frames = data.frames(lambda batch: (batch.features, self.cdf(batch.features, batch.lengths)))

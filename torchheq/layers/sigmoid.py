@@ -7,7 +7,7 @@ from torchheq.functional.curves import Formula, Shape, sigmoid_basis
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import BasisHEQ
 
-_MAX_FAST_SLOPE = 170  # The CPU path holds exp(slope / 2) in float32.
+_MAX_FAST_SLOPE = 170  # The back ends hold exp(slope / 2) in float32.
 
 
 class SigmoidHEQ(BasisHEQ):

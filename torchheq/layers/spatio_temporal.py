@@ -5,8 +5,7 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.context import splice_frames
-from torchheq.functional.masks import finish
-from torchheq.functional.ranks import fill_missing
+from torchheq.functional.masks import fill_missing, finish
 from torchheq.functional.solve import solve_ridge
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.cdf import CDF, check_cdf

@@ -5,11 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq._component import check_choice, check_integer, check_number
+from torchheq.functional.curve import fields
 from torchheq.functional.curves import Curve, Formula, midpoints
-from torchheq.functional.masks import is_readable, min_mass
-from torchheq.functional.ranks import is_inference
-from torchheq.functional.windows import Window, window_cdf
-from torchheq.kernels import window_operators
+from torchheq.functional.window_ranks import Window, window_cdf
+from torchheq.functional.window_stream import stream_cdf, window_stream
 from torchheq.layers.base import State
 from torchheq.layers.cdf import CDF
 from torchheq.statistics.data import TrainingData
@@ -104,25 +103,14 @@ class WindowRank(CDF):
         )
 
     def _equalize_stream(
-        self,
-        curve: Curve,
-        formula: Formula | None,
-        features: Tensor,
-        lengths: Tensor,
-        state: list[Tensor] | None,
+        self, reference: Curve | Formula, features: Tensor, lengths: Tensor, state: list[Tensor] | None
     ) -> tuple[Tensor, State]:
-        past = self._past(features, state)
-        if formula is None or not is_inference(features, past, formula.table):
-            return super()._equalize_stream(curve, formula, features, lengths, [past])
-        # A chunk is so small that each call to torch costs as much as its ranks.
-        output, following = window_operators.stream(features, lengths, past, min_mass(), *formula)
+        if not isinstance(reference, Formula):
+            return super()._equalize_stream(reference, features, lengths, state)
+        past, formula = self._past(features, state), fields(reference, features)
+        output, following = window_stream(features, lengths, past, *formula, self.temperature)
         return output, (following,)
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
-        (batch, time, width), kept = features.shape, self.window - 1
-        frames = torch.cat([self._past(features, state), features], 1)
-        levels = window_cdf(frames, lengths + kept, None, Window(self.window, False, kept), self.temperature)
-        if is_readable(lengths) and lengths.tolist() == [time] * batch:
-            return levels, (frames.detach()[:, time:].clone(),)
-        latest = lengths[:, None, None] + torch.arange(kept, device=frames.device)[:, None]
-        return levels, (frames.detach().gather(1, latest.expand(-1, -1, width)),)
+        levels, following = stream_cdf(features, lengths, self._past(features, state), self.temperature)
+        return levels, (following,)

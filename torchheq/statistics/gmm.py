@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, threshold
+from torch.nn.functional import threshold
 
 from torchheq._component import Component, check_integer
-from torchheq.functional.pieces import split_frames
-from torchheq.functional.ranks import is_inference
-from torchheq.kernels import layer_operators
+from torchheq.functional import mixtures
+from torchheq.functional.posterior_means import posterior_means
+from torchheq.functional.posterior_totals import posterior_totals
 from torchheq.statistics.frames import Frames, Tensors
 from torchheq.statistics.kmeans import spread_points
 from torchheq.statistics.moments import floor_variance, mean_and_variance
@@ -39,20 +38,11 @@ class Scorer:
 
     def log_joint(self, frames: Tensor) -> Tensor:
         """Return log weight + log density, ``(..., gaussian, time)``: with time last, the passes use SIMD."""
-        columns = (frames.mT - self.origin.mT).contiguous()
-        return self.matrix @ torch.cat([columns, columns * columns, torch.ones_like(columns[..., :1, :])], -2)
+        return mixtures.log_joint(frames, self.matrix, self.origin)
 
     def odds(self, frames: Tensor) -> Tensor:
-        """The posteriors times some factor for each frame, ``(..., gaussian, time)``.
-
-        They stop at 2e-22 of the highest. On speech many would otherwise be subnormal, which is ten times as slow.
-        """
-        scores = self.log_joint(frames)
-        scores = scores.sub_(scores.detach().amax(-2, keepdim=True)).clamp_min_(-50)
-        # The gradient of softmax is exactly 0 where one Gaussian takes all. That of a quotient is rounding error.
-        if scores.requires_grad:
-            return scores.softmax(-2)
-        return scores.mul_(1 / math.log(2)).exp2_()  # On AMD processors, torch's exp is far slower than this.
+        """The posteriors times some factor for each frame, ``(..., gaussian, time)``."""
+        return mixtures.odds(frames, self.matrix, self.origin)
 
     def posteriors(self, frames: Tensor) -> Tensor:
         """Shape ``(..., time, gaussian)``. Negligible values become 0, so that no product is subnormal."""
@@ -61,44 +51,15 @@ class Scorer:
 
     def expect(self, frames: Tensor, values: Tensor) -> Tensor:
         """Return ``posteriors(frames) @ values``, without keeping the posteriors."""
-        if self._suits_kernel(frames, values):
-            return self._by_kernel(layer_operators.expect, frames, values).mT
-        rows = pad(values, (0, 1), value=1.0).mT  # The last gives the sum of the odds.
-        sums = (rows @ self.odds(part) for part in self._split(frames))
-        parts = [item[..., :-1, :] * item[..., -1:, :].reciprocal() for item in sums]
-        return (torch.cat(parts, -1) if len(parts) > 1 else parts[0]).mT
+        return self._batched(posterior_means, frames, values).mT
 
     def total(self, frames: Tensor, values: Tensor) -> Tensor:
         """Return ``posteriors(frames).mT @ values``, the sums of an E step, likewise."""
-        if self._suits_kernel(frames, values):
-            return self._by_kernel(layer_operators.total, frames, values)
-        pairs = zip(map(self.odds, self._split(frames)), self._split(values), strict=True)
-        return reduce(
-            Tensor.add_, ((rows.mT / odds.sum(-2, keepdim=True)) @ odds.mT for odds, rows in pairs)
-        ).mT
+        return self._batched(posterior_totals, frames, values)
 
-    def _suits_kernel(self, frames: Tensor, values: Tensor) -> bool:
-        return is_inference(frames, values, self.matrix) and frames.numel() > 0
-
-    def _by_kernel(self, operator: Callable[..., Tensor], frames: Tensor, values: Tensor) -> Tensor:
-        matrices, origins, batch, values = (
-            item.reshape(-1, *item.shape[-2:]) for item in (self.matrix, self.origin, frames, values)
-        )
-        result = operator(matrices, origins[:, 0], batch, values)
-        return result.view(*frames.shape[:-2], *result.shape[1:])
-
-    def _split(self, frames: Tensor) -> tuple[Tensor, ...]:
-        return split_frames(frames, self.matrix.numel() // self.matrix.shape[-1])
-
-
-def log_joint(frames: Tensor, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-    """Return log weight + log density, ``(..., time, gaussian)``. See :class:`Scorer` for the arguments."""
-    return Scorer(weights, means, variances).log_joint(frames).mT
-
-
-def posteriors(frames: Tensor, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-    """Normalize :func:`log_joint`."""
-    return Scorer(weights, means, variances).posteriors(frames)
+    def _batched(self, operator: Callable[..., Tensor], frames: Tensor, values: Tensor) -> Tensor:
+        result = operator(*(item[None].flatten(0, -3) for item in (frames, self.matrix, self.origin, values)))
+        return result.reshape(*frames.shape[:-2], *result.shape[1:])
 
 
 def weighted_sums(shares: Tensor, frames: Tensor) -> Tensors:

@@ -1,0 +1,1 @@
+"""Faster versions of the operators of ``functional``, and the one place that chooses among them."""

@@ -1,0 +1,235 @@
+"""Making a plain torch function an operator, whose faster versions profilers and ``torch.compile`` understand.
+
+An operator is named after its file in ``functional/``. A back end is a package with ``check_device(device)``, which
+raises unless it serves that device, and with a file of that name for each operator that it has. Such a file holds:
+
+``forward(*arguments)``
+    Returns the operator's result. Tensors may have any strides. A version with no ``backward`` may return
+    ``NotImplemented`` to leave a call to torch.
+``backward(grads, kept, needs, *arguments)``, optional
+    Gets the gradient of each output, and the names of the arguments that need one. Returns a dictionary that has
+    at least those. Without it, a call that needs a gradient runs in torch.
+``kept(*arguments)``, optional
+    Empty tensors in the shapes of what ``backward`` wants from ``forward``. That then takes ``keep=``, and if it
+    is true returns those tensors after the outputs.
+``DTYPES`` and ``GRADIENTS``, optional
+    The dtypes that it takes, float32 and float64 by default, and the arguments whose gradients it can give.
+
+A backward pass that is itself differentiated takes the derivatives of the plain function instead.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, partial, wraps
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from torchheq.backends import dispatch
+from torchheq.backends.examples import Examples, assert_agree
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+OPERATORS: dict[str, "Operator"] = {}
+
+_library = torch.library.Library("torchheq", "DEF")
+_TYPES = {Tensor: "Tensor", Tensor | None: "Tensor?", int: "int", float: "float", bool: "bool"}
+
+
+class Version(NamedTuple):
+    """One back end's form of an operator. See the module's docstring."""
+
+    forward: Callable[..., Any]
+    backward: Callable[..., dict[str, Tensor]] | None = None
+    kept: Callable[..., list[Tensor]] | None = None
+
+
+def operator(
+    examples: Callable[[Examples], Iterable[tuple[Any, ...]]],
+    *,
+    shapes: Callable[..., Sequence[Sequence[int]]] = lambda first, *_: [first.shape],
+    in_torch: Version | None = None,
+) -> Callable[[Function], Function]:
+    """Let back ends replace a function of tensors and numbers, which is then called without keywords.
+
+    Args:
+        examples: Makes small, awkward arguments, on which a back end must match the function before it is used.
+        shapes: The shape of each output, from the arguments. Outputs have the dtype of the first argument.
+        in_torch: A written-out backward pass in plain torch, if autograd's would take too much memory.
+    """
+
+    def decorate(plain: Function) -> Function:
+        definition = Operator(plain, examples, shapes, in_torch)
+        name, names, forward = definition.name, definition.names, definition.forward
+        has_backward = in_torch is not None
+
+        @wraps(plain)
+        def call(*arguments: Any) -> Any:
+            tensors = [item for item in arguments if isinstance(item, Tensor)]
+            needs = _needs(names, arguments) if torch.is_grad_enabled() else ()
+            backend = dispatch.choose(name, tensors, needs)
+            if backend is None or (backend == "torch" and not (needs and has_backward)):
+                return plain(*arguments)
+            outputs = forward(*arguments, backend, len(needs) > 0)[: len(shapes(*arguments))]
+            return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def _needs(names: Sequence[str], arguments: Sequence[Any]) -> tuple[str, ...]:
+    pairs = zip(names, arguments, strict=True)
+    return tuple([name for name, item in pairs if isinstance(item, Tensor) and item.requires_grad])
+
+
+def _as_list(result: Any) -> list[Tensor]:
+    return [result] if isinstance(result, Tensor) else list(result)
+
+
+class Operator:
+    """A plain function, and the pair of torch operators that run its other versions forward and backward."""
+
+    def __init__(
+        self,
+        plain: Callable[..., Any],
+        examples: Callable[[Examples], Iterable[tuple[Any, ...]]],
+        shapes: Callable[..., Sequence[Sequence[int]]],
+        in_torch: Version | None,
+    ) -> None:
+        parameters = inspect.signature(plain).parameters
+        self.name, self.names = plain.__module__.rpartition(".")[2], tuple(parameters)
+        self.plain, self.examples, self.shapes, self.in_torch = plain, examples, shapes, in_torch
+        inputs = ", ".join(f"{_TYPES[item.annotation]} {name}" for name, item in parameters.items())
+        self.forward = _define(self.name, f"{inputs}, str backend, bool keep", self.run, self._fake)
+        self.backward = _define(
+            f"{self.name}_backward",
+            f"Tensor[] grads, Tensor[] kept, {inputs}, str backend, str needs",
+            self.run_backward,
+            self._fake_backward,
+        )
+        torch.library.register_autograd(
+            self.forward, self._differentiate, setup_context=self._save, lib=_library
+        )
+        OPERATORS[self.name], dispatch.CHECKS[self.name] = self, self._check
+
+    def version(self, backend: str) -> Version:
+        return cast(Version, self.in_torch) if backend == "torch" else _version(backend, self.name)
+
+    def run(self, *inputs: Any) -> list[Tensor]:
+        """What the forward torch operator does."""
+        *arguments, backend, keep = inputs
+        forward, _, kept = self.version(backend)
+        result = forward(*arguments, keep=keep) if kept else forward(*arguments)
+        result = self.plain(*arguments) if result is NotImplemented else result
+        return [tensor.contiguous() for tensor in _as_list(result)]
+
+    def run_backward(self, grads: list[Tensor], kept: list[Tensor], *inputs: Any) -> list[Tensor]:
+        """What the backward torch operator does."""
+        *arguments, backend, joined = inputs
+        backward, needs = cast(Callable[..., Any], self.version(backend).backward), tuple(joined.split())
+        gradients = backward(grads, kept, needs, *arguments)
+        return [gradients[name].contiguous() for name in needs]
+
+    def _fake(self, *inputs: Any) -> list[Tensor]:
+        *arguments, backend, keep = inputs
+        kept = self.version(backend).kept
+        outputs = [arguments[0].new_empty(shape) for shape in self.shapes(*arguments)]
+        return outputs + (kept(*arguments) if keep and kept else [])
+
+    def _fake_backward(self, grads: list[Tensor], kept: list[Tensor], *inputs: Any) -> list[Tensor]:
+        needed = [inputs[self.names.index(name)] for name in inputs[-1].split()]
+        return [tensor.new_empty(tensor.shape) for tensor in needed]
+
+    def _save(self, ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+        *arguments, ctx.backend, _ = inputs
+        ctx.needs, ctx.shapes = _needs(self.names, arguments), self.shapes(*arguments)
+        ctx.numbers = [None if isinstance(item, Tensor) else item for item in arguments]
+        kept = output[len(ctx.shapes) :]
+        ctx.save_for_backward(*(item if isinstance(item, Tensor) else None for item in arguments), *kept)
+        ctx.mark_non_differentiable(*kept)
+        ctx.set_materialize_grads(False)
+
+    def _differentiate(self, ctx: Any, incoming: list[Tensor | None]) -> tuple[Tensor | None, ...]:
+        saved, count = ctx.saved_tensors, len(self.names)
+        arguments = [ctx.numbers[i] if saved[i] is None else saved[i] for i in range(count)]
+        grads = [
+            arguments[0].new_zeros(shape) if grad is None else grad
+            for grad, shape in zip(incoming, ctx.shapes, strict=False)
+        ]
+        batched = any(map(torch._C._functorch.is_legacy_batchedtensor, grads))  # As by is_grads_batched.
+        if torch.is_grad_enabled() or batched or dispatch.is_transformed(*grads):
+            results = self._plain_gradients(grads, ctx.needs, arguments)
+        else:
+            results = self.backward(grads, saved[count:], *arguments, ctx.backend, " ".join(ctx.needs))
+        gradients = dict(zip(ctx.needs, results, strict=True))
+        return *map(gradients.get, self.names), None, None
+
+    def _plain_gradients(self, grads: list[Tensor], needs: Sequence[str], arguments: Sequence[Any]) -> Any:
+        named, again = dict(zip(self.names, arguments, strict=True)), torch.is_grad_enabled()
+        with torch.enable_grad():
+            # One argument may depend on another. Views of them do not, so no path is counted twice.
+            views = {name: named[name].view_as(named[name]) for name in needs}
+            outputs = _as_list(self.plain(*(named | views).values()))
+        live = [index for index, output in enumerate(outputs) if output.requires_grad]
+        if not live:
+            return [torch.zeros_like(view) for view in views.values()]
+        return torch.autograd.grad(
+            [outputs[index] for index in live],
+            list(views.values()),
+            [grads[index] for index in live],
+            create_graph=again,
+            materialize_grads=True,
+        )
+
+    def _check(self, backend: str, device: torch.device, dtype: torch.dtype, needs: tuple[str, ...]) -> bool:
+        """See ``dispatch.CHECKS``. The version must match the plain function, which runs on the CPU."""
+        import_module(f"torchheq.backends.{backend}").check_device(device)
+        if not find_spec(f"torchheq.backends.{backend}.{self.name}"):
+            return False
+        file = import_module(f"torchheq.backends.{backend}.{self.name}")
+        gradients = getattr(file, "GRADIENTS", self.names) if hasattr(file, "backward") else ()
+        if dtype not in getattr(file, "DTYPES", (torch.float32, torch.float64)) or set(needs) - set(
+            gradients
+        ):
+            return False
+        source = Examples(dtype)
+        for arguments in self.examples(source):
+            given = tuple(name for name in needs if arguments[self.names.index(name)] is not None)
+            self._compare(backend, partial(_moved, device=device), source, arguments, given)
+        return True
+
+    def _compare(
+        self, backend: str, move: Callable[..., Any], source: Examples, arguments: Any, needs: tuple[str, ...]
+    ) -> None:
+        pairs = zip(self.names, arguments, strict=True)
+        leaves = [item.detach().requires_grad_() if name in needs else item for name, item in pairs]
+        with torch.no_grad():
+            expected = _as_list(self.plain(*arguments))
+            results = self.run(*move(arguments), backend, bool(needs))
+            actual, kept = results[: len(expected)], results[len(expected) :]
+            if needs:
+                grads = [source.random(*output.shape) for output in expected]
+                expected += self._plain_gradients(grads, needs, leaves)
+                actual += self.run_backward(move(grads), kept, *move(arguments), backend, " ".join(needs))
+        assert_agree(self.name, actual, expected)
+
+
+def _moved(items: Iterable[Any], device: torch.device) -> list[Any]:
+    return [item.to(device) if isinstance(item, Tensor) else item for item in items]
+
+
+@cache
+def _version(backend: str, name: str) -> Version:
+    file = import_module(f"torchheq.backends.{backend}.{name}")
+    return Version(file.forward, getattr(file, "backward", None), getattr(file, "kept", None))
+
+
+def _define(name: str, inputs: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    _library.define(f"{name}({inputs}) -> Tensor[]")
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"torchheq::{name}", fake, lib=_library)
+    return getattr(torch.ops.torchheq, name).default

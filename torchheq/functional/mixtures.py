@@ -1,0 +1,36 @@
+"""Scoring frames under a Gaussian mixture by one matrix product.
+
+A mixture is an ``origin``, ``(..., 1, feature)``, and a ``matrix``, ``(..., gaussian, 2 feature + 1)``. With ``d`` a
+frame less the origin, the matrix times ``[d, d * d, 1]`` is each Gaussian's log weight + log density. Frames are
+finite, ``(..., time, feature)``. In results time goes last, where torch uses SIMD.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchheq.backends.constants import MAX_LOG_ODDS
+from torchheq.backends.dispatch import is_differentiated
+from torchheq.functional.pieces import split_frames
+
+
+def log_joint(frames: Tensor, matrix: Tensor, origin: Tensor) -> Tensor:
+    """Return log weight + log density, ``(..., gaussian, time)``."""
+    columns = (frames.mT - origin.mT).contiguous()
+    return matrix @ torch.cat([columns, columns * columns, torch.ones_like(columns[..., :1, :])], -2)
+
+
+def odds(frames: Tensor, matrix: Tensor, origin: Tensor) -> Tensor:
+    """The posteriors times some factor for each frame, ``(..., gaussian, time)``."""
+    scores = log_joint(frames, matrix, origin)
+    scores = scores.sub_(scores.detach().amax(-2, keepdim=True)).clamp_min_(-MAX_LOG_ODDS)
+    # The gradient of softmax is exactly 0 where one Gaussian takes all. That of a quotient is rounding error.
+    if is_differentiated(scores):
+        return scores.softmax(-2)
+    return scores.mul_(1 / math.log(2)).exp2_()  # On AMD processors, torch's exp is far slower than this.
+
+
+def pieces(values: Tensor, matrix: Tensor) -> tuple[Tensor, ...]:
+    """Cut ``values`` along time into pieces whose odds stay in the cache."""
+    return split_frames(values, matrix.numel() // matrix.shape[-1])

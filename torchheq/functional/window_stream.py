@@ -1,0 +1,46 @@
+"""A chunk of a stream as one operator: it is so small that each call to torch costs as much as its ranks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchheq.backends.examples import Examples
+from torchheq.backends.operators import operator
+from torchheq.functional.curve import curve
+from torchheq.functional.masks import is_readable
+from torchheq.functional.window_ranks import Window, window_cdf
+
+
+def stream_cdf(features: Tensor, lengths: Tensor, past: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+    """Return each frame's level in the window that ends with it, and the next chunk's ``past``.
+
+    ``past`` is ``(batch, window - 1, feature)``, with NaN for the frames that have not happened.
+    """
+    (batch, time, width), kept = features.shape, past.shape[1]
+    frames = torch.cat([past, features], 1)
+    levels = window_cdf(frames, lengths + kept, None, Window(kept + 1, False, kept), temperature)
+    if is_readable(lengths) and lengths.tolist() == [time] * batch:
+        return levels, frames.detach()[:, time:].clone()
+    latest = lengths[:, None, None] + torch.arange(kept, device=frames.device)[:, None]
+    return levels, frames.detach().gather(1, latest.expand(-1, -1, width))
+
+
+def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
+    yield *source.features(), source.features()[0][:, :9], *source.formulas()[1], 0.1
+
+
+@operator(_examples, shapes=lambda features, _, past, *__: [features.shape, past.shape])
+def window_stream(
+    features: Tensor,
+    lengths: Tensor,
+    past: Tensor,
+    shape: int,
+    table: Tensor | None,
+    slope: float,
+    temperature: float,
+) -> tuple[Tensor, Tensor]:
+    """:func:`stream_cdf`, with a ``Formula`` evaluated at its levels."""
+    levels, following = stream_cdf(features, lengths, past, temperature)
+    return curve(levels, lengths, shape, table, slope), following
