@@ -41,11 +41,12 @@ SECTIONS = {
     "Extending": {
         "architecture.md#adding-a-method": (
             "extend.register extend.check_layer extend.Module extend.FeatureLayer extend.ReferenceHEQ "
-            "extend.BasisHEQ extend.CDF extend.TrainingData extend.Batch extend.Frames extend.power_sums "
-            "extend.mean_and_variance extend.floor_variance extend.distribution extend.sanitize extend.finish "
-            "extend.frame_mask extend.splice_frames"
+            "extend.BasisHEQ extend.LearnableHEQ extend.CDF extend.TrainingData extend.Batch extend.Frames "
+            "extend.power_sums extend.mean_and_variance extend.floor_variance extend.distribution extend.sanitize "
+            "extend.finish extend.frame_mask extend.splice_frames"
         ),
     },
+    "The command's syntax": {"command-line.md": "cli.build_method"},
     "Toolkit adapters": {
         "toolkits.md#hugging-face": "integrations.Masked integrations.ChannelsFirst",
         "toolkits.md#speechbrain": "integrations.speechbrain.Normalize",
@@ -124,7 +125,7 @@ def public_names() -> Iterator[str]:
         if isinstance(node, ast.ImportFrom) and node.module != "torchheq":
             yield from (alias.asname for alias in node.names if alias.asname)
     adapters = [f"integrations.{path.stem}" for path in ROOT.glob("torchheq/integrations/[a-z]*.py")]
-    for module in "audio", "functional", "corpus", "extend", "integrations", *adapters:
+    for module in "audio", "functional", "corpus", "cli", "extend", "integrations", *adapters:
         for node in parse(f"torchheq.{module}").body:
             if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__all__":
                 yield from (f"{module}.{name}" for name in ast.literal_eval(node.value))

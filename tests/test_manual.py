@@ -7,7 +7,7 @@ import pytest
 
 import torchheq
 from tests.contract import cases
-from tests.integrations.snippets import DOCS, section
+from tests.integrations.snippets import DOCS
 
 PAGES = ["layers", "class-methods", "compensation", "features", "streaming", "model-adaptation", "neural"]
 
@@ -55,14 +55,3 @@ def test_the_attributes_that_the_reference_adds_exist(generator):
     for name, members in generator["MEMBERS"].items():
         owner = cases.build(name) if name in cases.NAMES else getattr(torchheq, name)
         assert all(hasattr(owner() if name == "FeatureLayer" else owner, key) for key in members), name
-
-
-def test_imports_point_down_the_layout():
-    package = DOCS.parent / "torchheq"
-    folders = re.findall(r"^\| `(\w+)/` \|", section("architecture.md", "Layout"), re.MULTILINE)
-    assert set(folders) == {path.parent.name for path in package.glob("*/__init__.py")}
-    for place, folder in enumerate(folders):
-        for path in (package / folder).rglob("*.py"):
-            source = path.read_text(encoding="utf-8")
-            imported = re.findall(r"^ *(?:from|import) torchheq(?:\.| import )(\w+)", source, re.MULTILINE)
-            assert not set(imported) & set(folders[:place]), path

@@ -14,6 +14,7 @@ from recipes.joint_training.front_ends import build_front_end
 from recipes.joint_training.network import Network, spec_augment
 
 MAX_GRADIENT_NORM = 5.0
+from torchheq import FrontEnd
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ class Recognizer(LightningModule):
         self.save_hyperparameters(logger=False)  # Plain values, so that a checkpoint loads without pickle.
         self.settings, self.vocabulary = Settings(**settings), vocabulary
         self.extractor, self.front_end = build_front_end(self.settings.front_end)
-        num_features = self.front_end._output_size(self.extractor.num_features)
+        is_whole = isinstance(self.extractor, FrontEnd)
+        num_features = (self.extractor if is_whole else FrontEnd(self.extractor, self.front_end)).num_features
+        assert num_features is not None
         self.network = Network(num_features, len(vocabulary) + 1, self.settings.width)
 
     @classmethod

@@ -7,7 +7,9 @@ from torchheq.cli.commands import apply, fit, report
 from torchheq.cli.demo.command import demo
 from torchheq.cli.info import info
 from torchheq.cli.messages import Program
-from torchheq.cli.methods import methods
+from torchheq.cli.methods import build_method, methods
+
+__all__ = ["build_method"]
 
 
 @click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -193,6 +193,18 @@ def layer_maker(calls: list[Call], window: int | None, causal: bool) -> Callable
     return make
 
 
+def build_method(text: str, *, num_features: int, sample_rate: int) -> Any:
+    """Build what ``--method`` would: a layer for the features, or a front end for the sample rate.
+
+    It lets a script of your own take the command's syntax, such as ``"cmvn,sigmoid(trainable=true)"``.
+
+    Raises:
+        click.UsageError: If the text names no method, or a wrong option.
+    """
+    calls = Calls("method", METHODS, chain=True).convert(text, None, None)
+    return layer_maker(calls, None, False)(sample_rate if takes_audio(calls[0]) else num_features)
+
+
 def front_end_maker(calls: list[Call] | None) -> Callable[[int], Any] | None:
     """A function that builds an extractor or an enhancer for a sample rate."""
     return (lambda sample_rate: _build(calls[0], sample_rate)) if calls else None

@@ -12,6 +12,7 @@ __all__ = [
     "Batch",
     "FeatureLayer",
     "Frames",
+    "LearnableHEQ",
     "Module",
     "ReferenceHEQ",
     "TrainingData",
@@ -28,7 +29,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from torchheq.extend._bases import CDF, BasisHEQ, FeatureLayer, Module, ReferenceHEQ
+    from torchheq.extend._bases import CDF, BasisHEQ, FeatureLayer, LearnableHEQ, Module, ReferenceHEQ
     from torchheq.extend._contract import check_layer
     from torchheq.extend._register import register
     from torchheq.functional.context import splice_frames
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
     from torchheq.statistics.quantiles import distribution
 else:
     _NAMES = {
-        "extend._bases": "CDF BasisHEQ FeatureLayer Module ReferenceHEQ",
+        "extend._bases": "CDF BasisHEQ FeatureLayer LearnableHEQ Module ReferenceHEQ",
         "extend._contract": "check_layer",
         "extend._register": "register",
         "functional.context": "splice_frames",

@@ -9,7 +9,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchheq._component import Component
-from torchheq.layers import base, reference
+from torchheq.layers import base, learnable, reference
 from torchheq.layers import cdf as cdfs
 from torchheq.layers.base import State
 from torchheq.statistics.data import TrainingData
@@ -141,3 +141,19 @@ class BasisHEQ(_Learner, reference.BasisHEQ):
 
     def _basis(self, levels: Tensor) -> Tensor:
         return self.basis(levels)
+
+
+class LearnableHEQ(learnable.LearnableHEQ, Module):
+    """The base of a `LearnableHEQ` that finds its CDF values in another way. It takes whole utterances."""
+
+    def __init__(
+        self, num_features: int, *, temperature: float = 0.2, curvature: float = 7.0, blend: float = 0.8
+    ) -> None:
+        super().__init__(num_features, temperature=temperature, curvature=curvature, blend=blend)
+
+    def locate(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Write this to give each frame's CDF value, in the place of its soft rank."""
+        return super()._levels(features, lengths)
+
+    def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return self.locate(features, lengths)

@@ -1,0 +1,92 @@
+"""Imports point down the layout, and the recipes, notebooks and tutorial use public names only."""
+
+import ast
+import json
+import re
+import runpy
+
+import pytest
+
+from tests.integrations.snippets import DOCS, section
+
+ROOT = DOCS.parent
+PACKAGE = ROOT / "torchheq"
+
+
+def imports(tree):
+    """Each name that a source imports from the package: what it is called there, and its full name."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                if (start + alias.name).partition(".")[0] == "torchheq":
+                    yield alias.asname or alias.name, start + alias.name
+
+
+def test_imports_point_down_the_layout():
+    order = re.findall(r"^\| `(\w+)/` \|", section("architecture.md", "Layout"), re.MULTILINE)
+    assert set(order) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    for folders in order, ["corpus/report", "corpus/jobs", "corpus/formats"]:
+        for place, folder in enumerate(folders):
+            above = tuple(f"torchheq.{name.replace('/', '.')}." for name in folders[:place])
+            for path in (PACKAGE / folder).rglob("*.py"):
+                upward = [
+                    name for _, name in imports(ast.parse(path.read_bytes())) if f"{name}.".startswith(above)
+                ]
+                assert not upward, path
+
+
+@pytest.fixture(scope="module")
+def private_uses():
+    public = {f"torchheq.{name}" for name in runpy.run_path(str(DOCS / "generate_api.py"))["public_names"]()}
+    modules = {name.rpartition(".")[0] for name in public} | {"torchheq.__version__", "torchheq.__file__"}
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    hidden = set(re.findall(r"(?:^    def |self\.)(_[a-z]\w*)", source, re.MULTILINE))
+
+    def is_public(name):
+        return name in modules or any(f"{name}.".startswith(f"{known}.") for known in public - modules)
+
+    def find(text):
+        tree = ast.parse(text)
+        names = dict(imports(tree))
+        used, found = set(names.values()), set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute):
+                root, _, rest = ast.unparse(node).partition(".")
+                if root in {*names, "torchheq"} and re.fullmatch(r"[\w.]+", rest):
+                    used.add(f"{names.get(root, root)}.{rest}")
+                if f"def {node.attr}(" not in text and (root != "self" or "." in rest):
+                    found |= {node.attr} & hidden
+            elif isinstance(node, ast.ClassDef) and any(
+                ast.unparse(b).split(".")[0] in names for b in node.bases
+            ):
+                found |= set(re.findall(r"\b_[a-z]\w*", ast.unparse(node))) & hidden
+        return found | {name for name in used if not is_public(name)}
+
+    return find
+
+
+def test_recipes_notebooks_and_the_manual_use_public_names_only(private_uses):
+    recipes = (path for path in (ROOT / "recipes").rglob("*.py") if "benchmark" not in path.parts[-3:])
+    sources = {path: path.read_text(encoding="utf-8") for path in recipes}
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        cells = json.loads(path.read_bytes())["cells"]
+        code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+        sources[path] = re.sub("^%.*", "", code, flags=re.MULTILINE)
+    sources["tutorial"] = "\n".join(
+        re.findall(r"```python\n(.*?)```", (DOCS / "architecture.md").read_text(encoding="utf-8"), re.DOTALL)
+    )
+    assert not {place: found for place, text in sources.items() if (found := private_uses(text))}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from torchheq.layers.base import FeatureLayer",
+        "import torchheq as heq\nheq.functional.masks.finish",
+        "layer._output_size(3)",
+        "from torchheq import CMN\nclass Mine(CMN):\n    def _transform(self): ...",
+    ],
+)
+def test_each_kind_of_private_use_is_found(private_uses, text):
+    assert private_uses(text)
