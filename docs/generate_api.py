@@ -193,7 +193,7 @@ def entry(name: str, page: str) -> Iterator[str]:
 
 def job_options() -> str:
     """The keywords that the functions of ``torchheq.corpus`` share."""
-    found = find("torchheq.corpus.jobs.source", "Options")
+    found = find("torchheq.corpus.jobs.options", "Options")
     assert found
     fields = [node for node in found[1].body if isinstance(node, ast.AnnAssign) and node.value]
     return ", ".join(re.sub(": .* = ", "=", ast.unparse(field)) for field in fields).replace("'", '"')

@@ -1,5 +1,6 @@
 """The command line, from its arguments to its messages and exit status."""
 
+import gzip
 import random
 import shlex
 import subprocess
@@ -188,7 +189,7 @@ def test_the_summary_and_the_status_tell_of_bad_utterances(run, tmp_path):
         ("fit --method 'sigmoid(slope=-2)' in m", 2, "slope must be"),
         ("fit --method 'sigmoid(trainable=no)' in m", 2, "true or false"),
         ("fit --method 'adapted(cmn)' in m", 2, "linear in its coefficients"),
-        ("apply --method cmn --window 9 in out", 2, "--window needs"),
+        ("apply --method arma --window 9 in out", 2, "--window needs"),
         ("apply --method gaussian --causal in out", 2, "--causal needs"),
         ("apply --method cmn --shard 0/4 in out", 2, "K from 1 to N"),
         ("apply --method sigmoid in out", 1, "must be fitted first"),
@@ -232,3 +233,44 @@ def test_fuzzed_methods_are_built_or_refused():
             layer_maker(Calls("method", METHODS, chain=True).convert(text, None, None), None, False)(2)
             built += 1
     assert 0 < built < 3000
+
+
+def test_skipped_utterances_can_be_expected(run, tmp_path):
+    (tmp_path / "feats.scp").write_text("utt00 in/utt00.npy\ngone in/gone.npy\n")
+    assert "--permissive makes it 0" in run("apply --method cmn scp:feats.scp ark:-", status=3).stderr
+    for command in (
+        "apply --method cmn scp,p:feats.scp ark:-",
+        "apply --method cmn --permissive scp:feats.scp ark:-",
+        "fit --method table scp,p:feats.scp m",
+        "report --model m --permissive scp:feats.scp page",
+    ):
+        assert run(command).stderr.endswith("Skipped 1 bad utterance: gone.\n")
+
+
+def test_fit_says_when_there_was_nothing_to_fit(run):
+    assert run("fit --method deltas,gaussian in m").stderr.startswith("This method has nothing to fit.")
+    assert run("fit --method deltas,table in n").stderr.startswith("Fitted on 20")
+
+
+@pytest.mark.parametrize(
+    ("extractor", "expected"),
+    [
+        ("mfcc(lifter=22, num_mels=26, num_cepstra=20)", {"lifter": 22, "num_mels": 26, "num_statics": 20}),
+        ("mfcc(style=kaldi)", {"style": "kaldi", "num_statics": 13}),
+        ("log-mel(num_mels=26)", {"domain": "log_mel", "num_statics": 26}),
+    ],
+)
+def test_vts_takes_its_options_from_the_extractor(run, tmp_path, extractor, expected):
+    write_audio(tmp_path / "wav/a.wav")
+    run(f"fit --method 'vts(2)' --extractor '{extractor}' wav m")
+    assert {name: getattr(torchheq.load("m"), name) for name in expected} == expected
+
+
+def test_speakers_from_a_pipe_and_labels_from_gzip(run, tmp_path):
+    (tmp_path / "utt2spk").write_text("".join(f"{key} s{n % 2}\n" for n, key in enumerate(INPUTS)))
+    labels = "".join(f"{key}{' 0' * 5}{' 1' * (len(v) - 5)}\n" for key, v in INPUTS.items()).encode()
+    (tmp_path / "labels").write_bytes(labels)
+    (tmp_path / "labels.gz").write_bytes(gzip.compress(labels))
+    run("fit --method hlda,cmn --labels labels --utt2spk utt2spk in plain")
+    run("fit --method hlda,cmn --labels labels.gz --utt2spk 'ark:cat utt2spk |' in piped")
+    torch.testing.assert_close(torchheq.load("piped").state_dict(), torchheq.load("plain").state_dict())

@@ -21,8 +21,8 @@ from tests.corpus.helpers import (
 )
 from torchheq import corpus
 from torchheq.corpus import CorpusError
-from torchheq.corpus.jobs.batching import Equalizer
 from torchheq.corpus.jobs.journal import Journal
+from torchheq.corpus.jobs.pipeline import Pipeline
 from torchheq.corpus.jobs.source import Source
 
 HEQ = torchheq.GaussianHEQ()
@@ -84,7 +84,7 @@ def test_reading_and_writing_overlap_with_the_computation(tmp_path, monkeypatch)
         monkeypatch.setattr(owner, name, method)
 
     meet(Journal, "store", 1)
-    meet(Equalizer, "_transform", 2)
+    meet(Pipeline, "_transform", 2)
     meet(Source, "load", 3)
     assert (
         corpus.apply(

@@ -6,26 +6,48 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 import torch
+from click.testing import CliRunner
 
 import torchheq
 from tests.corpus.helpers import fork, matrices, visible_files, wait, write_ark, write_audio, write_folder
 from tests.corpus.test_resume import HEQ, Job, fail_at, kill
 from torchheq import corpus
+from torchheq.cli import main
+from torchheq.corpus.jobs import last_rank, launchers
+from torchheq.corpus.jobs.devices import choose_device
+from torchheq.statistics import frames
+
+pytestmark = pytest.mark.slow
 
 
-def on_two(function):
-    """Start two ranks as torchrun would, and return their exit statuses."""
+def torch_variables():
     with socket.create_server(("127.0.0.1", 0)) as server:
-        port = server.getsockname()[1]
+        port = str(server.getsockname()[1])
+    return [
+        {"RANK": rank, "WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port} for rank in "01"
+    ]
 
-    def rank(number):
-        os.environ.update(RANK=str(number), WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+
+def slurm_variables():
+    shared = {"SLURM_JOB_ID": "7", "SLURM_STEP_ID": "0", "SLURM_NTASKS": "2", "SLURM_STEP_NUM_TASKS": "2"}
+    return [{"SLURM_PROCID": rank, "SLURM_LOCALID": rank, **shared} for rank in "01"]
+
+
+def start_two(function, variables=torch_variables):
+    def rank(number, own):
+        os.environ.update(own)
         function(number)
 
-    return [wait(pid) for pid in [fork(rank, 0), fork(rank, 1)]]
+    return [fork(rank, *pair) for pair in enumerate(variables())]
+
+
+def on_two(function, variables=torch_variables):
+    """Start two processes as a launcher would, and return their exit statuses."""
+    return [wait(pid) for pid in start_two(function, variables)]
 
 
 @pytest.mark.parametrize("kind", ["folder", "archive", "npz"])
@@ -92,13 +114,129 @@ def test_the_callers_process_group_is_used_and_left_alive(tmp_path):
     assert on_two(work) == [0, 0]
 
 
-def test_torchrun_on_audio(tmp_path):
-    for index in range(5):
-        write_audio(tmp_path / f"in/{index}.flac", 1 + index / 3, 16000, seed=index)
-    corpus.apply(HEQ, tmp_path / "in", tmp_path / "one.ark")
+def several_jobs(source, folder):
+    corpus.fit(torchheq.TableHEQ, source, folder / "model")
+    for name in "first", "second", "first":
+        corpus.apply(folder / "model", source, folder / f"{name}.ark", overwrite=True, batch_frames=400)
+    corpus.apply(HEQ, source, folder / "gaussian")
+
+
+@pytest.fixture
+def audio(tmp_path):
+    for index, seconds in enumerate([1, 0.03, 1.4, 5.15, 0.04, 2, 0.7]):
+        write_audio(tmp_path / f"in/{index}.flac", seconds, 16000, seed=index)
+    return tmp_path / "in"
+
+
+@pytest.mark.parametrize("variables", [torch_variables, slurm_variables])
+def test_several_jobs_in_a_row_write_the_bytes_of_one_process(tmp_path, audio, variables):
+    several_jobs(audio, tmp_path / "one")
+
+    def work(rank):
+        several_jobs(audio, tmp_path / "two")
+        assert last_rank() == rank and not torch.distributed.is_initialized()
+
+    assert on_two(work, variables) == [0, 0]
+    one, two = visible_files(tmp_path / "one"), visible_files(tmp_path / "two")
+    del one["model"], two["model"]  # safetensors writes its header in any order.
+    assert one == two and len(one) == 9
+    assert not list(tmp_path.rglob(".torchheq-*"))
+
+
+def test_several_jobs_and_a_command_in_one_torchrun_script(tmp_path, audio):
+    corpus.apply(HEQ, audio, tmp_path / "one.ark")
+    (tmp_path / "script.py").write_text(
+        "import torch, torchheq, torchheq.cli\n"
+        "torchheq.corpus.fit(torchheq.SigmoidHEQ, 'in', 'model')\n"
+        "torchheq.corpus.apply(torchheq.GaussianHEQ(), 'in', 'two.ark')\n"
+        "torch.distributed.init_process_group('gloo')\n"
+        "torchheq.cli.main(['apply', '--method', 'gaussian', 'in', 'ark:three.ark'])\n"
+    )
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    command = ["--nproc-per-node=2", "-m", "torchheq", "apply", "--method", "gaussian", "in", "ark:two.ark"]
-    result = subprocess.run(torchrun + command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    command = [*torchrun, "--nproc-per-node=2", "script.py"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
-    assert result.stderr.count("Wrote 5 utterances") == 1
-    assert (tmp_path / "two.ark").read_bytes() == (tmp_path / "one.ark").read_bytes()
+    assert result.stderr.count("Wrote 7 utterances") == 1
+    assert len({(tmp_path / f"{name}.ark").read_bytes() for name in ("one", "two", "three")}) == 1
+
+
+def test_a_job_that_failed_does_not_spoil_the_next(tmp_path):
+    job = Job(tmp_path)
+    (tmp_path / "taken.ark").write_text("precious")
+
+    def work(rank):
+        with pytest.raises(corpus.CorpusError, match="another process" if rank else "already exists"):
+            corpus.apply(HEQ, job.source, tmp_path / "taken.ark")
+        assert job().utterances == 5 and last_rank() == rank
+
+    assert on_two(work) == [0, 0]
+
+
+@pytest.mark.parametrize("variables", [torch_variables, slurm_variables])
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_process_that_only_inherited_its_variables_does_the_whole_job(tmp_path, variables, rank):
+    source = write_folder(tmp_path / "in", matrices() | {"bad": []})
+
+    def work():
+        environment = variables()[rank] | {"TORCHHEQ_WAIT": "0.2", "TORCHELASTIC_RUN_ID": "inherited"}
+        arguments = ["apply", "--method", "gaussian", str(source), str(tmp_path / "out")]
+        result = CliRunner().invoke(main, arguments, env=environment, catch_exceptions=False)
+        assert result.exit_code == 3 and "works alone" in result.stderr and "Wrote 8 utt" in result.stderr
+
+    assert wait(fork(work)) == 0
+
+
+def test_slurms_tasks_may_divide_the_work_themselves(tmp_path, caplog):
+    job = Job(tmp_path, "folder")
+
+    def work(rank):
+        assert job(shard=(rank + 1, 2)).utterances == 2 + rank and not caplog.text
+
+    assert on_two(work, slurm_variables) == [0, 0]
+
+
+def test_a_batch_script_is_one_process(monkeypatch):
+    for name, value in {"ENVIRONMENT": "BATCH", "SLURM_PROCID": "0", "SLURM_NTASKS": "4"}.items():
+        monkeypatch.setenv(name, value)
+    assert launchers.find_launch() is None
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "3")
+    assert launchers.find_launch().size == 3
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_a_slow_process_is_awaited_and_a_frozen_one_is_not(tmp_path, is_frozen):
+    job = Job(tmp_path)
+
+    def work(rank):
+        os.environ["TORCHHEQ_WAIT"] = "4"
+        if rank == 1:
+            fail_at(1, lambda: os.kill(os.getpid(), signal.SIGSTOP) if is_frozen else time.sleep(5), setattr)
+        if not is_frozen:
+            assert job().utterances == 5 and last_rank() == rank
+            return
+        with pytest.raises(corpus.CorpusError, match="does not answer"):
+            job()
+
+    first, second = start_two(work)
+    status = wait(first)
+    if is_frozen:
+        os.kill(second, signal.SIGKILL)
+    assert (status, wait(second)) == (0, -signal.SIGKILL if is_frozen else 0)
+
+
+@pytest.mark.parametrize("name", ["LOCAL_RANK", "SLURM_LOCALID"])
+def test_processes_take_the_gpus_in_turn(monkeypatch, name):
+    monkeypatch.setenv(name, "5")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
+    assert choose_device("cuda") == torch.device("cuda", 1)
+
+
+@pytest.mark.parametrize("home", ["cpu", "cuda:1"])
+@pytest.mark.parametrize(
+    ("config", "kind"), [("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo,cuda:gloo", "cpu"), ("cuda:nccl", "cuda")]
+)
+def test_sums_take_the_same_back_end_with_or_without_data(monkeypatch, config, kind, home):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: config)
+    assert frames._wire(torch.device(home)).type == kind
+    assert frames._home([], [None, "cuda"]).type == "cuda"

@@ -86,7 +86,7 @@ class Job:
             try:
                 self(**options)
             except OSError as error:
-                assert "run the same command to carry on" in str(error)
+                assert "run the same command to resume" in str(error)
                 return True
         return False
 
@@ -299,7 +299,7 @@ def data_directory(folder, inputs):
 
 
 @pytest.mark.parametrize("output", ["{}/heq", "ark,scp:{0}/heq.ark,{0}/heq.scp"])
-def test_an_output_inside_a_data_directory_carries_on(tmp_path, output):
+def test_an_output_inside_a_data_directory_resumes(tmp_path, output):
     job = Job(tmp_path)
     job.source = data_directory(tmp_path / "data", job.inputs)
     job.output = output.format(job.source)
@@ -337,3 +337,36 @@ def test_a_moved_output_gets_a_script_that_points_to_it(tmp_path):
     job.output = OUTPUTS["archive"][0].format(moved)
     assert job().resumed == 5
     assert_equalized(read_all(moved / "o.scp"), job.inputs)
+
+
+def test_two_jobs_cannot_write_one_script(tmp_path, monkeypatch):
+    job, publish = Job(tmp_path), journal.Journal.publish
+
+    def intrude(*arguments):
+        with pytest.raises(CorpusError, match=r"another job is writing to .*o\.scp"):
+            corpus.apply(HEQ, job.source, f"ark,scp:{tmp_path}/other.ark,{job.folder}/o.scp", overwrite=True)
+        publish(*arguments)
+
+    monkeypatch.setattr(journal.Journal, "publish", intrude)
+    job()
+    assert_equalized(read_all(job.folder / "o.scp"), job.inputs)
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux's list of open files")
+@pytest.mark.parametrize("kind", OUTPUTS)
+def test_no_open_file_is_renamed_or_deleted(tmp_path, monkeypatch, kind):
+    """Windows refuses both."""
+
+    def guard(original):
+        def guarded(*paths, **options):
+            held = {os.path.realpath(f"/proc/self/fd/{number}") for number in os.listdir("/proc/self/fd")}
+            assert not held & set(map(os.path.realpath, paths))
+            return original(*paths, **options)
+
+        return guarded
+
+    job = Job(tmp_path, kind)
+    for name in "replace", "unlink":
+        monkeypatch.setattr(os, name, guard(getattr(os, name)))
+    assert job.stopped_at(14)
+    assert job().utterances == job(overwrite=True).utterances == 5

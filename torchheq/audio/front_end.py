@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from torchheq._component import Component, device_of, digest
 from torchheq.audio._training_audio import ExtractedFeatures, is_one_item
 from torchheq.audio._waveforms import check_waveforms
+from torchheq.audio.vts_options import check_vts
 from torchheq.functional.masks import Lengths, as_batch
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.sequential import Sequential
@@ -220,6 +221,7 @@ class FrontEnd(Component):
 
     def _fit_layers(self, data: Iterable[Any], *, progress: bool | None = None, **options: Any) -> None:
         """``fit``, on features."""
+        check_vts(self.extractor, self.layers.modules())
         self._layer.fit(data, **options)
 
     def _untreated(self, features: Tensor) -> Tensor:

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import click
 
-from torchheq.cli.messages import conclude
+from torchheq.cli.messages import conclude, leave_to_first_process
 from torchheq.cli.methods import (
     ENHANCERS,
     EXTRACTORS,
     METHODS,
     Calls,
-    front_end_maker,
+    audio_maker,
     layer_maker,
     list_methods,
 )
@@ -45,15 +45,20 @@ progress_option = click.option(
     "--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]"
 )
 _model_option = click.option("--model", type=click.Path(), metavar="FILE", help="A file from `torchheq fit`.")
+_distributed_option = click.option(
+    "--distributed/--no-distributed",
+    default=True,
+    help="Share the work with the other processes of torchrun or srun.  [default: share it]",
+)
 _job_options = _together(
     click.option(
         "--method",
         type=Calls("method", METHODS, chain=True),
         multiple=True,
-        help="A method or a chain, with options in brackets: 'vts,sigmoid(slope=20)'. See `torchheq methods`.",
+        help="A method or a chain, with options in brackets: 'deltas,sigmoid(slope=20)'. See `torchheq methods`.",
     ),
     click.option(
-        "--window", type=click.IntRange(1), metavar="FRAMES", help="Rank each frame within a sliding window."
+        "--window", type=click.IntRange(1), metavar="FRAMES", help="Use a sliding window, not the utterance."
     ),
     click.option("--causal", is_flag=True, help="End the window at the frame instead of centring it."),
     click.option("--utt2spk", type=click.Path(), metavar="FILE", help="Pool the frames of each speaker."),
@@ -61,9 +66,12 @@ _job_options = _together(
         "--per-speaker", is_flag=True, help="The same, by the speakers of a data directory or cuts."
     ),
     click.option(
+        "--vad", metavar="FILE", help="Weigh each frame by its voice activity, as in Kaldi's vad.scp."
+    ),
+    click.option(
         "--extractor",
         type=Calls("extractor", EXTRACTORS),
-        help="For audio: mfcc (the default) or log-mel, with options: 'log-mel(num_mels=80)'.",
+        help="For audio: mfcc (the default) or log-mel, with options: 'log-mel(num_mels=80, style=kaldi)'.",
     ),
     click.option("--enhancer", type=Calls("enhancer", ENHANCERS), help="Denoise audio first: mmse-lsa."),
     click.option(
@@ -82,6 +90,13 @@ _job_options = _together(
         metavar="N",
         help="Frames in a padded batch.  [default: 16384 on the CPU, or else 131072]",
     ),
+    click.option(
+        "--workers",
+        type=click.IntRange(1, 256),
+        metavar="N",
+        help="Threads that read and decode.  [default: for audio, one for each core, up to 8]",
+    ),
+    click.option("--permissive", is_flag=True, help="Exit with 0 even if utterances were skipped."),
     click.option("--strict", is_flag=True, help="Stop at the first bad utterance instead of skipping it."),
     click.option("--overwrite", is_flag=True, help="Replace files that exist, and redo a finished job."),
     progress_option,
@@ -93,8 +108,8 @@ def _take_layer(options: dict[str, Any]) -> Any:
     takes_model = "model" in options
     model, window, causal = options.pop("model", None), options.pop("window"), options.pop("causal")
     calls = [call for chain in options.pop("method") for call in chain]
-    options["extractor"] = front_end_maker(options["extractor"])
-    options["enhancer"] = front_end_maker(options["enhancer"])
+    options["extractor"] = audio_maker(options["extractor"])
+    options["enhancer"] = audio_maker(options["enhancer"])
     if model is None and not calls:
         raise click.UsageError(
             "Pass --model FILE, or a --method that needs no fit, such as gaussian."
@@ -104,6 +119,13 @@ def _take_layer(options: dict[str, Any]) -> Any:
     if model is not None and (calls or window or causal):
         raise click.UsageError("A model holds its own method and window, so --model goes without them.")
     return layer_maker(calls, window, causal) if model is None else model
+
+
+def _take_permissive(source: str, options: dict[str, Any]) -> bool:
+    """Whether skipped utterances are expected, by the flag or by the ``p`` of a Kaldi specifier."""
+    from torchheq.corpus.formats import is_permissive
+
+    return options.pop("permissive") or is_permissive(source)
 
 
 def _parse_shard(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -122,7 +144,7 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 @click.option(
     "--labels", metavar="FILE", help="A CTM alignment, or a label for each frame (attribute, hlda)."
 )
-@click.option("--clean", metavar="INPUT", help="The clean twins of INPUT, by key (stereo, splice).")
+@click.option("--clean", metavar="INPUT", help="Clean recordings of INPUT, by key (stereo, splice).")
 @click.option(
     "--frame-shift-ms",
     type=click.FloatRange(1, 1000),
@@ -136,16 +158,29 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
     metavar="N",
     help="For sampling and starting points.  [default: 0]",
 )
+@_distributed_option
 def fit(source: str, path: str, **options: Any) -> None:
     """Learn a method's reference from INPUT and save it as MODEL.
 
     INPUT is a folder of audio or feature files, a Kaldi data directory or specifier (scp:feats.scp, ark:-),
-    a list of files, a .npz file or a lhotse manifest. Audio is turned into features, and MODEL remembers how.
+    a list of files, a .npz file, or another toolkit's manifest or shards. Audio is turned into features,
+    and MODEL remembers how.
     """
     layer = _take_layer(options)
-    from torchheq import corpus
+    permissive = _take_permissive(source, options)
+    from torchheq import corpus, load_front_end
 
-    conclude(corpus.fit(layer, source, path, **options), "Fitted on", f", and saved {path}")
+    summary = corpus.fit(layer, source, path, **options)
+    leave_to_first_process(summary, permissive=permissive)
+    if load_front_end(path).layers.state_dict():
+        conclude(summary, "Fitted on", f", and saved {path}", permissive=permissive)
+    else:
+        conclude(
+            summary,
+            "This method has nothing to fit. Checked",
+            f", and saved it as {path}",
+            permissive=permissive,
+        )
 
 
 @click.command(epilog=list_methods())
@@ -153,9 +188,7 @@ def fit(source: str, path: str, **options: Any) -> None:
 @click.argument("output")
 @_model_option
 @_job_options
-@click.option(
-    "--format", type=click.Choice(["npy", "htk", "kaldi"]), help="What a folder gets.  [default: npy]"
-)
+@click.option("--format", metavar="NAME", help="What a folder gets: npy, htk or kaldi.  [default: npy]")
 @click.option(
     "--encoding",
     multiple=True,
@@ -164,19 +197,27 @@ def fit(source: str, path: str, **options: Any) -> None:
     "NumPy: float64.",
 )
 @click.option("--shard", callback=_parse_shard, metavar="K/N", help="Do the K-th of N parts, from 1.")
+@_distributed_option
 def apply(source: str, output: str, **options: Any) -> None:
     """Equalize each utterance of INPUT and write it to OUTPUT.
 
     INPUT is anything that `torchheq fit` takes. OUTPUT is a folder, a Kaldi specifier (ark:-,
     ark,scp:out.ark,out.scp), a .npz file or a lhotse manifest (cuts.jsonl.gz).
 
-    After a kill or a full disk, the same command carries on. The exit status is 3 if any utterance was skipped.
+    After a kill or a full disk, the same command resumes. The exit status is 3 if any utterance was skipped.
+
+    For static features such as Kaldi's MFCCs, equalize after the deltas: --method deltas,gaussian.
     """
     layer = _take_layer(options)
     options["encoding"] = [name.strip() for names in options["encoding"] for name in names.split(",")]
+    permissive = _take_permissive(source, options)
     from torchheq import corpus
 
-    conclude(corpus.apply(layer, source, output, **options), "Wrote", f" to {output}")
+    summary = corpus.apply(layer, source, output, **options)
+    leave_to_first_process(summary, permissive=permissive)
+    conclude(
+        summary, "Wrote", f" to {output}", permissive=permissive, is_piped=output.rstrip().endswith(":-")
+    )
 
 
 @click.command()
@@ -191,6 +232,9 @@ def report(source: str, page: str, **options: Any) -> None:
     and any constant or broken features.
     """
     layer = _take_layer(options)
+    permissive = _take_permissive(source, options)
     from torchheq import corpus
 
-    conclude(corpus.report(layer, source, page, **options), "Reported on", f" in {page}")
+    conclude(
+        corpus.report(layer, source, page, **options), "Reported on", f" in {page}", permissive=permissive
+    )

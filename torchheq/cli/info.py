@@ -18,8 +18,8 @@ def info(name: str, progress: bool | None, **options: Any) -> None:
     if _is_model(name):
         _show(_describe_model(name))
         return
+    from torchheq.cli.inventory import take_inventory
     from torchheq.corpus.formats import Reader
-    from torchheq.corpus.jobs.inventory import take_inventory
 
     found = take_inventory(Reader(name, **options), progress, lambda error: say(f"Bad: {error}"))
     facts = {"Input": name, "Utterances": f"{found.utterances:,}"}
@@ -45,20 +45,23 @@ def _is_model(name: str) -> bool:
 
 
 def _describe_model(path: str) -> dict[str, str]:
-    from torchheq._model_file import read_model
+    from torchheq._model_file import load_front_end, read_model
 
     model = read_model(path)
-    rate = getattr(model.layer, "sample_rate", None)
-    return {
-        "Model": path,
-        "Format": f"version {model.version}",
-        "Features": str(getattr(model.layer, "num_features", None) or "any number"),
-        "Fitted": "yes" if getattr(model.layer, "is_fitted", True) else "no",
-        "Enhancer": str(model.enhancer or ""),
-        "Front end": str(
-            model.extractor or (f"its own, at {rate} Hz" if rate else "none: it takes features")
-        ),
-        "Layer": str(model.layer),
+    facts = {"Model": path, "Format": f"version {model.version}"}
+    try:
+        front = load_front_end(path)
+    except ValueError:  # It adapts a recognizer, and no job can run it.
+        front = None
+    sealed = front is not None and front._is_sealed
+    main = model.layer if front is None or sealed else front._layer
+    extractor = f"its own, at {main.sample_rate} Hz" if sealed else front and front.extractor
+    return facts | {
+        "Features": str(getattr(main, "num_features", None) or "any number"),
+        "Fitted": "yes" if getattr(main, "is_fitted", True) else "no",
+        "Enhancer": str((front and front.enhancer) or ""),
+        "Front end": str(extractor or "none: it takes features"),
+        "Layer": str(main),
     }
 
 

@@ -42,10 +42,7 @@ class Program(click.Group):
         try:
             return super().invoke(context)
         except KeyboardInterrupt:
-            say(
-                "Interrupted."
-                + " Run the same command to carry on." * (context.invoked_subcommand == "apply")
-            )
+            say("Interrupted." + " Run the same command to resume." * (context.invoked_subcommand == "apply"))
             context.exit(INTERRUPTED)
         except BrokenPipeError:
             raise  # click ends quietly, as a filter should when its reader has gone
@@ -62,20 +59,34 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def conclude(summary: "Summary", action: str, result: str) -> None:
+def conclude(
+    summary: "Summary", action: str, result: str, *, permissive: bool, is_piped: bool = False
+) -> None:
     """Say what a job did, and exit with a status that tells whether anything was skipped."""
-    if os.environ.get("RANK", "0") != "0" and "TORCHELASTIC_RUN_ID" in os.environ:
-        return  # the first process speaks for all; another's failure would make torchrun kill it
     earlier = f" {summary.resumed:,} of them were done by an earlier run." if summary.resumed else ""
     say(
         f"{action} {count(summary.utterances, 'utterance')} ({count(summary.frames, 'frame')}){result}.{earlier}"
     )
-    exit_if_skipped(list(summary.failures))
+    if summary.failures and is_piped and not permissive:
+        say(f"Kaldi's programs stop at the exit status {SOME_SKIPPED} that follows. --permissive makes it 0.")
+    exit_if_skipped(list(summary.failures), permissive=permissive)
 
 
-def exit_if_skipped(keys: list[str]) -> None:
+def leave_to_first_process(summary: "Summary", *, permissive: bool) -> None:
+    """End here if another process of the job speaks for this one."""
+    from torchheq.corpus.jobs import last_rank
+
+    if last_rank():
+        # A launcher may answer a failure by killing the first process before it has spoken.
+        is_watched = "TORCHELASTIC_RUN_ID" in os.environ or "SLURM_PROCID" in os.environ
+        raise click.exceptions.Exit(
+            SOME_SKIPPED if summary.failures and not (permissive or is_watched) else 0
+        )
+
+
+def exit_if_skipped(keys: list[str], *, permissive: bool = False) -> None:
     """Name the first few bad utterances again, at the end where they will be seen."""
     if keys:
         more = f" and {len(keys) - _MAX_KEYS:,} more" if len(keys) > _MAX_KEYS else ""
         say(f"Skipped {count(len(keys), 'bad utterance')}: {', '.join(keys[:_MAX_KEYS])}{more}.")
-        raise click.exceptions.Exit(SOME_SKIPPED)
+        raise click.exceptions.Exit(0 if permissive else SOME_SKIPPED)

@@ -131,7 +131,7 @@ def _value(call: Call, parameter: inspect.Parameter, size: int, cdf: Callable[[]
     return value
 
 
-def _build(call: Call, size: int, cdf: Callable[[], Any] | None = None) -> Any:
+def _build(call: Call, size: int, cdf: Callable[[], Any] | None = None, **defaults: Any) -> Any:
     """Construct a call's class. ``size`` is its number of features, or its sample rate."""
     cls = resolve(str(_find(call.name, METHODS | CDFS | EXTRACTORS | ENHANCERS)))
     parameters = _parameters(cls)
@@ -155,7 +155,7 @@ def _build(call: Call, size: int, cdf: Callable[[], Any] | None = None) -> Any:
     if cdf and "cdf" in parameters and "cdf" not in options:
         options["cdf"] = cdf()
     try:
-        return cls(**options)
+        return cls(**defaults | options)
     except (TypeError, ValueError) as error:
         raise click.UsageError(f"{call.name}: {error}") from None
 
@@ -165,32 +165,58 @@ def takes_audio(call: Call) -> bool:
     return REGISTRY[str(_find(call.name, METHODS | CDFS))].kind == "audio"
 
 
-def layer_maker(calls: list[Call], window: int | None, causal: bool) -> Callable[[int], Any]:
-    """A function that builds the chain for a number of features, or ``robust`` for a sample rate."""
-    if causal and window is None:
-        raise click.UsageError("--causal needs --window")
-    if any(map(takes_audio, calls)):
-        if len(calls) > 1 or window:
-            raise click.UsageError("robust is a whole chain already, so it takes no other method or --window")
-        checked = _build(calls[0], 8000)
-        kind: Any = type(checked)
-        return partial(kind, **{name: getattr(checked, name) for name in _parameters(kind)})
+@dataclass
+class _Chain:
+    """Builds the layers of ``--method``, once a job knows its features."""
 
-    def make(size: int) -> Any:
-        layers, windows = [], []
+    calls: list[Call]
+    window: int | None
+    causal: bool
+
+    def __call__(self, size: int) -> Any:
+        return self.for_extractor(size, None)
+
+    def for_extractor(self, size: int, extractor: Any) -> Any:
+        from torchheq.audio.vts_options import vts_options
+
+        windows = []
 
         def sliding() -> Any:
-            windows.append(resolve("WindowRank")(window, center=not causal))
+            windows.append(resolve("WindowRank")(self.window, center=not self.causal))
             return windows[-1]
 
-        for call in calls:
-            layers.append(_build(call, size, sliding if window else None))
-            size = layers[-1]._output_size(size)
-        if window and not windows:
-            raise click.UsageError("--window needs a method with a cdf option, such as gaussian or sigmoid")
+        def build(baseline: dict[str, Any]) -> list[Any]:
+            layers, width = [], size
+            defaults = {"VTS": vts_options(extractor), "CMN": baseline, "CMVN": baseline}
+            for call in self.calls:
+                own = defaults.get(str(_find(call.name, METHODS)), {})
+                layers.append(_build(call, width, sliding if self.window else None, **own))
+                width = layers[-1]._output_size(width)
+            return layers
+
+        layers = build({})
+        if self.window and not windows:
+            if not any(_find(call.name, METHODS) in ("CMN", "CMVN") for call in self.calls):
+                raise click.UsageError(
+                    "--window needs cmn, cmvn or a method with a cdf option, such as gaussian"
+                )
+            layers = build({"window": self.window, "center": not self.causal})
         return layers[0] if len(layers) == 1 else resolve("Sequential")(*layers)
 
-    return make
+
+def layer_maker(calls: list[Call], window: int | None, causal: bool) -> Callable[[int], Any]:
+    """A function that builds the chain for a number of features, or a whole front end for a sample rate."""
+    if causal and window is None:
+        raise click.UsageError("--causal needs --window")
+    if not (whole := next(filter(takes_audio, calls), None)):
+        return _Chain(calls, window, causal)
+    if len(calls) > 1 or window:
+        raise click.UsageError(
+            f"{whole.name} is a whole chain already, so it takes no other method or --window"
+        )
+    checked = _build(whole, 8000)
+    kind: Any = type(checked)
+    return partial(kind, **{name: getattr(checked, name) for name in _parameters(kind)})
 
 
 def build_method(text: str, *, num_features: int, sample_rate: int) -> Any:
@@ -205,7 +231,7 @@ def build_method(text: str, *, num_features: int, sample_rate: int) -> Any:
     return layer_maker(calls, None, False)(sample_rate if takes_audio(calls[0]) else num_features)
 
 
-def front_end_maker(calls: list[Call] | None) -> Callable[[int], Any] | None:
+def audio_maker(calls: list[Call] | None) -> Callable[[int], Any] | None:
     """A function that builds an extractor or an enhancer for a sample rate."""
     return (lambda sample_rate: _build(calls[0], sample_rate)) if calls else None
 
@@ -217,7 +243,7 @@ def list_methods() -> str:
 
 @click.command()
 def methods() -> None:
-    """List every method and front end with its options."""
+    """List every method, extractor and enhancer with its options."""
     groups = {"--method": METHODS, "cdf=": CDFS, "--extractor": EXTRACTORS, "--enhancer": ENHANCERS}
     for title, names in groups.items():
         click.echo(title)

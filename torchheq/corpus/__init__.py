@@ -12,11 +12,10 @@ from torchheq.corpus.formats import Corpus, CorpusError, Summary, Utterance, rea
 __all__ = ["Corpus", "CorpusError", "Summary", "Utterance", "apply", "fit", "read", "read_ctm", "report"]
 
 if TYPE_CHECKING:
-    from torchheq.corpus.jobs.applying import apply
-    from torchheq.corpus.jobs.fitting import fit
+    from torchheq.corpus.jobs import apply, fit
     from torchheq.corpus.report.findings import report
 else:
-    _MODULES = {"apply": "jobs.applying", "fit": "jobs.fitting", "report": "report.findings"}
+    _MODULES = {"apply": "jobs", "fit": "jobs", "report": "report.findings"}
 
     # Python binds a subpackage to its parent once, when it first loads it. Doing that here, and taking
     # the name back, leaves ``report`` to the function whatever is imported later.

@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchheq.functional.masks import min_variance, sanitize
+from torchheq.functional.masks import min_mass, min_variance, sanitize
 
 
-def center(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Subtract each utterance's mean.
+def center(features: Tensor, lengths: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Subtract each utterance's mean, in which ``mass``, of shape ``(batch, time)``, may weigh the frames.
 
     Returns:
         The deviations, finite everywhere but arbitrary in the padding, and the weight of each value in the
         mean: 1 / count, or 0 for padding and values that are not finite.
     """
     values, finite = sanitize(features, lengths)
-    weights = finite.to(values.dtype)
-    weights = weights / weights.sum(1, keepdim=True).clamp(min=1)
+    weights = finite.to(values.dtype) if mass is None else finite * mass[..., None]
+    weights = weights / weights.sum(1, keepdim=True).clamp(min=min_mass())
     # Measured from one of the values, a constant gives exactly 0 instead of the mean's rounding error.
     first = weights.argmax(1, keepdim=True).expand(-1, -1, values.shape[2])
     shifted = values - values.detach().gather(1, first)

@@ -49,6 +49,7 @@ class VTS(Compensation):
             are corrected by the deltas of the static correction.
         num_mels: The ``num_mels`` of the :class:`MFCC`. Not used for log-mels.
         lifter: The ``lifter`` of the :class:`MFCC`. Not used for log-mels.
+        style: The ``style`` of the :class:`MFCC`. Not used for log-mels.
         num_iterations: Gauss-Newton steps.
         noise_frames: Frames at each end that give the first estimate of the noise.
         exponent: :math:`p`. With 1, speech and noise add in the quantity whose logarithm was taken.
@@ -58,6 +59,9 @@ class VTS(Compensation):
         >>> layer(torch.randn(2, 90, 13), torch.tensor([90, 60])).shape
         torch.Size([2, 90, 13])
     """
+
+    _later_arguments = ("style",)
+    style = "etsi"  # A layer that the first release pickled has none of its own.
 
     peak: Tensor
     _dct: Tensor
@@ -72,6 +76,7 @@ class VTS(Compensation):
         num_statics: int | None = None,
         num_mels: int = 23,
         lifter: int = 0,
+        style: Literal["etsi", "kaldi"] = "etsi",
         num_iterations: int = 2,
         noise_frames: int = 10,
         exponent: float = 1.0,
@@ -83,6 +88,7 @@ class VTS(Compensation):
         self.num_statics = check_integer("num_statics", num_statics)
         self.num_mels = check_integer("num_mels", num_mels)
         self.lifter = check_integer("lifter", lifter, 0)
+        self.style = check_choice("style", style, ("etsi", "kaldi"))
         self.num_iterations = check_integer("num_iterations", num_iterations, 0)
         self.noise_frames = check_integer("noise_frames", noise_frames)
         self.exponent = check_number("exponent", exponent, positive=True)
@@ -94,7 +100,7 @@ class VTS(Compensation):
         if domain == "cepstra":
             if num_statics > num_mels:
                 raise ValueError(f"{num_statics} cepstra cannot come from num_mels={num_mels} filters.")
-            dct = partial(dct_matrix, num_statics, num_mels, lifter)
+            dct = partial(dct_matrix, num_statics, num_mels, lifter, orthonormal=style == "kaldi")
             self._register_constant("_dct", dct)
             self._register_constant("_inverse_dct", lambda: torch.linalg.pinv(dct()))
         self.gmm = GMM(num_statics, num_gaussians)

@@ -108,32 +108,44 @@ def _all_gather(value: Any) -> list[Any]:
     return gathered
 
 
-def _device(tensors: Sequence[Tensor]) -> torch.device:
-    """Where the data is; for a process with none, where the backend works."""
-    if tensors:
-        return tensors[0].device
-    return torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
+def _home(tensors: Sequence[Tensor], kinds: Sequence[str | None]) -> torch.device:
+    """Where this process's data is. One with none takes the kind of device that the others have."""
+    return tensors[0].device if tensors else torch.device(next(filter(None, kinds), "cpu"))
+
+
+def _kind(tensors: Sequence[Tensor]) -> str | None:
+    return tensors[0].device.type if tensors else None
+
+
+def _wire(home: torch.device) -> torch.device:
+    """Where sums travel. Every process must choose the same back end, so the group decides, and not the data.
+
+    They are small, so the CPU will do. NCCL would also refuse two processes on one GPU.
+    """
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    kind = "cpu" if "cpu" in kinds else kinds[0]
+    return home if home.type == kind else torch.device(kind)
 
 
 def _all_reduce(totals: list[Tensor], maxima: Sequence[int]) -> list[Tensor]:
-    known = {shapes for shapes in _all_gather(tuple(tuple(total.shape) for total in totals)) if shapes}
+    own = tuple(tuple(total.shape) for total in totals), _kind(totals)
+    layouts, kinds = zip(*_all_gather(own), strict=True)
+    known = set(filter(None, layouts))
     if len(known) > 1:
         raise ValueError("The processes are fitting different layers or different numbers of features.")
-    device, merged = _device(totals), []
+    home, merged = _home(totals, kinds), []
     for index, shape in enumerate(known.pop() if known else ()):
         neutral, operation = (-torch.inf, dist.ReduceOp.MAX) if index in maxima else (0.0, dist.ReduceOp.SUM)
-        total = totals[index] if totals else torch.full(shape, neutral, dtype=torch.float64, device=device)
-        total = total.contiguous().to(
-            _device([]) if dist.get_backend() == "nccl" and total.is_cpu else device
-        )
+        total = totals[index] if totals else torch.full(shape, neutral, dtype=torch.float64)
+        total = total.contiguous().to(_wire(home))
         dist.all_reduce(total, operation)
-        merged.append(total.to(device))
+        merged.append(total.to(home))
     return merged
 
 
 def _all_sample(kept: Tensors, size: int) -> Tensors:
     """Agree on the highest key first, so that only the chosen frames travel."""
-    device, kept = _device(kept), tuple(column.cpu() for column in kept)
+    device, kept = _home(kept, _all_gather(_kind(kept))), tuple(column.cpu() for column in kept)
     chosen = _lowest([keys for keys in _all_gather(kept[:1]) if keys], size)
     if kept and len(kept[0]):
         kept = tuple(column[kept[0] <= chosen[0][-1]] for column in kept)

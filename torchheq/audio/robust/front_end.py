@@ -58,10 +58,6 @@ class RobustFrontEnd(FrontEnd):
     def _chain(self) -> RobustChain:
         return cast(RobustChain, self.layers[0])
 
-    @property
-    def _log_mel(self) -> Any:
-        return self.extractor
-
     def _config(self) -> dict[str, Any]:
         return Component._config(self)
 

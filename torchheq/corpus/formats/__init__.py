@@ -6,7 +6,7 @@ Each module here is one format. ``core/`` holds what they share, and ``decoding/
 from torchheq.corpus.formats.core.base import FileFormat, Format, Input, Kind
 from torchheq.corpus.formats.core.labels import Labels, VoiceActivity
 from torchheq.corpus.formats.core.output import Output, Pieces, Record, Written
-from torchheq.corpus.formats.core.reader import Corpus, Reader, read
+from torchheq.corpus.formats.core.reader import Corpus, Reader, is_permissive, read
 from torchheq.corpus.formats.core.registry import output_folder, plan_output, register_format
 from torchheq.corpus.formats.core.side_tables import look_up, read_ctm, read_speakers
 from torchheq.corpus.formats.core.streams import file_state, open_output, read_array
@@ -29,9 +29,43 @@ from torchheq.corpus.formats.core.utterance import (
 from torchheq.corpus.formats.decoding.resampling import check_sample_rate, resample
 
 __all__ = [
-    "Corpus", "CorpusError", "Entry", "FileFormat", "FilePath", "Format", "Input", "Kind", "Labels", "Output",
-    "Pieces", "Reader", "Record", "Summary", "Utterance", "VoiceActivity", "Written", "as_features",
-    "check_sample_rate", "check_shape", "explain", "file_state", "look_up", "open_output", "output_folder",
-    "plan_output", "printable", "quote", "read", "read_array", "read_ctm", "read_speakers", "refuse",
-    "refuse_empty", "refuse_nan", "register_format", "resample", "with_values",
+    "Corpus",
+    "CorpusError",
+    "Entry",
+    "FileFormat",
+    "FilePath",
+    "Format",
+    "Input",
+    "Kind",
+    "Labels",
+    "Output",
+    "Pieces",
+    "Reader",
+    "Record",
+    "Summary",
+    "Utterance",
+    "VoiceActivity",
+    "Written",
+    "as_features",
+    "check_sample_rate",
+    "check_shape",
+    "explain",
+    "file_state",
+    "is_permissive",
+    "look_up",
+    "open_output",
+    "output_folder",
+    "plan_output",
+    "printable",
+    "quote",
+    "read",
+    "read_array",
+    "read_ctm",
+    "read_speakers",
+    "refuse",
+    "refuse_empty",
+    "refuse_nan",
+    "register_format",
+    "resample",
+    "with_values",
 ]  # fmt: skip

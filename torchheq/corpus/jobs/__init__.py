@@ -1,1 +1,26 @@
-"""Fitting and applying over a corpus: batches, processes and the journal."""
+"""Fitting and applying a front end over a corpus: batches, processes and the journal.
+
+Other packages import these names only. ``fit`` and ``apply`` are whole jobs, and the rest is what a job that
+only reads, such as the report, is made of.
+"""
+
+from torchheq.corpus.jobs.applying import apply
+from torchheq.corpus.jobs.fitting import fit
+from torchheq.corpus.jobs.guards import Guard, check_folder_is_writable
+from torchheq.corpus.jobs.opening import Model, open_fitted
+from torchheq.corpus.jobs.options import Options
+from torchheq.corpus.jobs.pipeline import Pipeline, flatten
+from torchheq.corpus.jobs.processes import last_rank
+
+__all__ = [
+    "Guard",
+    "Model",
+    "Options",
+    "Pipeline",
+    "apply",
+    "check_folder_is_writable",
+    "fit",
+    "flatten",
+    "last_rank",
+    "open_fitted",
+]

@@ -1,15 +1,15 @@
-"""Applying a layer to a corpus, with reading, computing and writing side by side."""
+"""Applying a front end to a corpus, with reading, computing and writing side by side."""
 
 import errno
 import hashlib
 import os
+import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchheq.corpus.formats import (
     CorpusError,
@@ -27,17 +27,19 @@ from torchheq.corpus.formats import (
     plan_output,
     quote,
 )
-from torchheq.corpus.jobs.batching import Equalizer, Layer
 from torchheq.corpus.jobs.guards import OVERWRITE, Guard, check_folder_is_writable
 from torchheq.corpus.jobs.journal import Journal
+from torchheq.corpus.jobs.opening import Model, open_fitted
+from torchheq.corpus.jobs.options import Options
+from torchheq.corpus.jobs.pipeline import Pipeline
 from torchheq.corpus.jobs.processes import Team, join_team
-from torchheq.corpus.jobs.source import Options, Unit, without_values
+from torchheq.corpus.jobs.source import Chunk, Unit, without_values
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def apply(
-    layer: Layer | FilePath,
+    layer: Model | FilePath,
     source: FilePath,
     output: FilePath,
     *,
@@ -48,11 +50,11 @@ def apply(
 ) -> Summary:
     """Transform every utterance of ``source`` and write it to ``output``, as ``torchheq apply`` does.
 
-    If the job is interrupted, the same call carries on where it stopped. Under ``torchrun``, or with
+    If the job is interrupted, the same call resumes it. Under ``torchrun`` or ``srun``, or with
     ``torch.distributed`` initialized, every process must make the call, and they share the work.
 
     Args:
-        layer: A fitted layer or :class:`RobustFrontEnd`, a model file, or a function that makes a layer for a
+        layer: A fitted :class:`FrontEnd` or layer, a model file, or a function that makes a layer for a
             number of features.
         source: Any input that :func:`read` takes.
         output: A folder, a Kaldi specifier, a ``.npz`` file or a lhotse manifest.
@@ -72,44 +74,37 @@ def apply(
         ...     apply(torchheq.GaussianHEQ(), f"{folder}/in.npz", f"ark:{folder}/out.ark")
         Summary(utterances=2, frames=120, resumed=0, failures={})
     """
-    settings, name = Options(**options), os.fspath(output)
+    settings, name, start = Options(**options), os.fspath(output), time.monotonic()
     encoding = sorted({encoding} if isinstance(encoding, str) else set(encoding))
     if shard is not None and not 1 <= shard[0] <= shard[1]:
         raise ValueError(f"a shard is K of N with K from 1 to N, but it is {shard[0]} of {shard[1]}")
     folder = output_folder(name)
     is_ours = os.path.isdir(os.path.join(folder, ".torchheq")) and not _is_within(source, folder)
-    equalizer = Equalizer(layer, source, settings, exclude=folder if is_ours else None)
+    pipeline = open_fitted(layer, source, settings, exclude=folder if is_ours else None)
     if "float64" in encoding:
-        equalizer.source.dtype = np.float64
-    extractor = equalizer.source.extractor
-    shift = extractor and extractor.frame_shift_ms / 1000
-    plan = plan_output(name, equalizer.source.reader, format, encoding, shard, shift)
+        pipeline.source.dtype = np.float64
+    plan = plan_output(name, pipeline.source.reader, format, encoding, shard)
+    model, *extraction = pipeline.front._digests()
     description = {
-        "model": _digest(equalizer.layer),
-        "front end": [
-            *map(_digest, (equalizer.source.extractor, equalizer.source.enhancer)),
-            settings.channel,
-        ],
+        "model": model,
+        "front end": [*extraction, settings.channel],
         "format": [plan.suffix, encoding, plan.is_text],
-        "pooling": equalizer.source.is_pooled,
+        "pooling": settings.is_pooled,
+        "voice activity": pipeline.voice and [file_state(path) for path in sorted(pipeline.voice.files)],
         "number of shards": shard and shard[1],
         "shard": shard and shard[0],
     }
     try:
-        with join_team(settings.distributed, equalizer.source.device) as team:
-            return _Job(equalizer, plan, team, shard).run(description)
+        job = _Job(pipeline, plan, shard)
+        # SLURM's tasks that have a shard or a pipe each have divided the work themselves.
+        place = None if shard or pipeline.source.is_stream or plan.state is None else plan.state.parent
+        with join_team(settings.distributed, f"apply {name}", place, time.monotonic() - start) as team:
+            return job.run(team, description)
     except OSError as error:
         if error.errno in _FULL and not plan.stream:
-            advice = "Make room, and run the same command to carry on."
+            advice = "Make room, and run the same command to resume."
             raise OSError(error.errno, f"cannot write {name}: {error.strerror}. {advice}") from None
         raise
-
-
-def _digest(module: torch.nn.Module | None) -> str:
-    digest = hashlib.sha256(repr(module).encode())
-    for tensor in () if module is None else module.state_dict().values():
-        digest.update(tensor.cpu().numpy().tobytes())
-    return digest.hexdigest()
 
 
 def _is_within(path: FilePath, folder: FilePath) -> bool:
@@ -119,12 +114,12 @@ def _is_within(path: FilePath, folder: FilePath) -> bool:
 class _Job:
     """One run of ``apply`` in one process."""
 
-    def __init__(
-        self, equalizer: Equalizer, output: Output, team: Team, shard: tuple[int, int] | None
-    ) -> None:
-        self.equalizer, self.source, self.output, self.team = equalizer, equalizer.source, output, team
+    team: Team
+
+    def __init__(self, pipeline: Pipeline, output: Output, shard: tuple[int, int] | None) -> None:
+        self.pipeline, self.source, self.output = pipeline, pipeline.source, output
         self.overwrite = self.source.options.overwrite
-        self.inputs = self.source.files() | set(equalizer.files)
+        self.inputs = pipeline.files()
         self.guard = Guard(self.inputs, self.overwrite)
         self.units = _select_shard(self.source.units(), *(shard or (1, 1)))
         self.entries: list[Entry] = []  # the shard's, in the order of the output
@@ -133,13 +128,16 @@ class _Job:
         self.renamed: set[str] = set()
         self.utterances = self.frames = 0
         self.resumed = self.frames_resumed = 0
+        if not output.stream:
+            self._check_place()
 
-    def run(self, description: dict[str, Any]) -> Summary:
+    def run(self, team: Team, description: dict[str, Any]) -> Summary:
+        self.team = team
+        self.source.progress = self.source.progress if team.rank == 0 else False
         if self.team.size > 1 and (self.source.is_stream or self.output.stream):
             raise CorpusError("several processes cannot share a pipe. Use files, or --shard for each pipe.")
         if self.output.stream:
             return self._run_to_stream(self.output.stream)
-        self._check_place()
         with Journal(self.output, description, self.team.rank) as journal:
             if self.team.rank == 0:
                 self._take_over(journal)
@@ -148,6 +146,7 @@ class _Job:
             pending = self._pending()
             self.team.gather()  # nobody writes until all have read the journal
             self._process(pending, journal.store)
+            journal.close_parts()
             summary = self._summarize()
             if self.team.rank == 0:
                 self._finish(journal, summary)
@@ -196,7 +195,7 @@ class _Job:
         for sibling in journal.state.parent.glob("job*") if self.output.folder and not self.overwrite else ():
             if sibling != journal.state and (other := journal.compare_shard(sibling)):
                 raise self._other_job(other)
-        # With --overwrite an interrupted job still carries on, but a finished one is done again.
+        # With --overwrite an interrupted job still resumes, but a finished one is done again.
         again = self.overwrite and (journal.is_finished() or self.source.is_stream)
         ours = [] if difference else journal.published()
         for path in self.output.products:
@@ -261,17 +260,18 @@ class _Job:
         return self.source.load(entry)
 
     def _process(self, units: Iterable[Unit], store: Callable[[list[tuple[Record, Pieces]]], None]) -> None:
-        def write(results: list[tuple[Entry, Utterance]]) -> None:
+        def write(chunk: Chunk) -> None:
+            results = [pair for unit in chunk for pair in unit]
             store(encoded := [self._encode(entry, utterance) for entry, utterance in results])
             self.utterances += len(results)
             self.frames += sum(record.frames for record, _ in encoded)
 
         with ThreadPoolExecutor(1) as writer:
             writing: Future[None] | None = None
-            for _, results in self.equalizer.transform(self.source.chunks(units, self._load)):
+            for chunk in self.pipeline.outputs(units, self._load):
                 if writing:
                     writing.result()
-                writing = writer.submit(write, results)
+                writing = writer.submit(write, chunk)
             if writing:
                 writing.result()
 

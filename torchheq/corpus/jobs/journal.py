@@ -1,4 +1,4 @@
-"""The record of a job's progress, from which the same command carries on after a kill or a full disk.
+"""The record of a job's progress, from which the same command resumes after a kill or a full disk.
 
 A hidden folder beside the output holds:
 
@@ -8,6 +8,8 @@ A hidden folder beside the output holds:
 - ``part-R.data``: those bytes, if the output is an archive;
 - ``finished.log``: all the records, and the size and time of each final file. It is written once those
   files are complete under other names, so a restart can finish renaming them.
+
+Beside each final file, the same hidden folder holds a lock, so that no two jobs write that file at once.
 
 A record counts only while its file is as it was left. Nothing else is kept, so any number of processes
 can take over from any other number.
@@ -47,13 +49,15 @@ class Journal(ExitStack):
         ]
         self.rank = rank
         self._run = 0  # counts restarts, so that an utterance's latest record wins
+        self._parts = self.enter_context(ExitStack())
         self._log: IO[bytes] | None = None
         self._data: IO[bytes] | None = None
 
     def recover(self, overwrite: bool) -> None:
         """Take the lock and undo the effects of a kill. One process does this before any writes."""
-        self.state.mkdir(parents=True, exist_ok=True)
-        self._lock(self.enter_context(open(self.state / "lock", "ab")))  # noqa: SIM115
+        self._hold(self.state / "lock", self.output.name)
+        for path in self.output.defining_products:  # A job with another archive has another journal.
+            self._hold(path.parent / ".torchheq" / f"{path.name}.lock", path)
         if (version := _read_header(self.state / "job.json").get("version", _VERSION)) != _VERSION:
             if not overwrite:
                 raise CorpusError(
@@ -68,7 +72,7 @@ class Journal(ExitStack):
         for path in self.state.glob("part-*.log"):
             data = path.with_suffix(".data")
             with open(path, "r+b") as log:
-                self._lock(log)
+                self._lock_log(log)
                 log_size = data_size = 0
                 held = (file_state(data) or [0])[0]
                 for line_end, _, records in _read_log(path):
@@ -80,17 +84,14 @@ class Journal(ExitStack):
             if held > data_size:
                 os.truncate(data, data_size)
 
-    def _lock(self, file: IO[bytes]) -> None:
-        if sys.platform != "win32":
-            import fcntl
+    def _hold(self, path: Path, name: object) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _lock(self.enter_context(open(path, "ab")), name)  # noqa: SIM115
 
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise CorpusError(f"another job is writing to {self.output.name} now") from None
-            except OSError as error:  # some cluster file systems have no locks
-                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                    raise
+    def _lock_log(self, file: IO[bytes]) -> None:
+        """A process may outlive the first, which holds the job's lock. Windows would keep readers out too."""
+        if sys.platform != "win32":
+            _lock(file, self.output.name)
 
     def difference(self) -> str | None:
         """Name what differs between this job and the stored one."""
@@ -147,8 +148,8 @@ class Journal(ExitStack):
     def store(self, utterances: Sequence[tuple[Record, Pieces]]) -> None:
         """Write encoded utterances, and commit them together."""
         if self._log is None:
-            self._log = self.enter_context(open(self.state / f"part-{self.rank}.log", "ab", 0))  # noqa: SIM115
-            self._lock(self._log)
+            self._log = self._parts.enter_context(open(self.state / f"part-{self.rank}.log", "ab", 0))  # noqa: SIM115
+            self._lock_log(self._log)
         records = list(self._append(utterances) if self.output.archive else self._stage(utterances))
         _write_all(self._log, [_log_line(self._run, records)])
         if self.output.folder:
@@ -157,10 +158,15 @@ class Journal(ExitStack):
                 (self.root / record.file).parent.mkdir(parents=True, exist_ok=True)
                 os.replace(self._slot(number), self.root / record.file)
 
+    def close_parts(self) -> None:
+        """End this process's writing. Windows neither renames nor deletes a file that any process has open."""
+        self._parts.close()
+        self._log = self._data = None
+
     def _append(self, utterances: Sequence[tuple[Record, Pieces]]) -> Iterator[Record]:
         path = self.state / f"part-{self.rank}.data"
         if self._data is None:
-            self._data = self.enter_context(open(path, "ab", 0))  # noqa: SIM115
+            self._data = self._parts.enter_context(open(path, "ab", 0))  # noqa: SIM115
         file, offset = os.path.relpath(path, self.root), self._data.tell()
         for record, pieces in utterances:
             size = _write_all(self._data, pieces)
@@ -253,6 +259,23 @@ class Journal(ExitStack):
             path.unlink(missing_ok=True)
         for source, path in moves:
             os.replace(source, path)
+
+
+def _lock(file: IO[bytes], name: object) -> None:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        raise CorpusError(f"another job is writing to {name} now") from None
+    except OSError as error:  # some cluster file systems have no locks
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
 
 
 def _staged(path: Path) -> Path:

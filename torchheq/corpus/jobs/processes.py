@@ -1,142 +1,138 @@
-"""Working side by side: several processes through ``torch.distributed``, and threads within one."""
+"""Several processes on one job. All that they tell each other is small, and goes over gloo on any device."""
 
 import json
-import os
 import queue
+import sys
 import threading
 from collections import ChainMap
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import astuple, dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import astuple
 from datetime import timedelta
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from torchheq.corpus.formats import CorpusError, Summary
+from torchheq.corpus.jobs.launchers import LONG_WAIT, find_launch, meet, wait_seconds
 
-T = TypeVar("T")
+_SILENCE = 120.0  # Seconds without a heartbeat after which a process counts as dead.
+_BEAT = 0.25
+_BUSY, _LEAVING = 0, -1  # Any other heartbeat is the size of a message.
 
-_PATIENCE = timedelta(days=14)  # processes meet only at the start and the end, which may be far apart
+_last_rank = 0
 
 
-@dataclass(frozen=True)
 class Team:
-    """This process's place among those that share a job."""
+    """This process's place among those that share a job.
 
-    rank: int = 0
-    size: int = 1
-    group: Any = None
+    Shares may end days apart, so no timeout on a meeting could tell a slow process from a dead one. Instead a
+    thread of each process exchanges heartbeats with the others, and a message travels once all have one ready.
+    """
+
+    def __init__(self, group: Any = None) -> None:
+        self.rank, self.size = (0, 1) if group is None else (dist.get_rank(), dist.get_world_size())
+        self._group = group
+        self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[list[Any] | None] = queue.SimpleQueue()
+        self._is_leaving = False
+        self._loss = "another process of this job has stopped; see its message"
+        self._thread = threading.Thread(target=self._beat, name="torchheq-heartbeat", daemon=True)
+        if self.size > 1:
+            self._thread.start()
 
     def gather(self, value: Any = None) -> list[Any]:
         """Wait for every process, and return the JSON value that each gave."""
         if self.size == 1:
             return [value]
-        data = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-        try:
-            longest = torch.tensor(len(data))
-            dist.all_reduce(longest, dist.ReduceOp.MAX, self.group)
-            padded = torch.nn.functional.pad(data, (0, int(longest) - len(data)), value=ord(" "))
-            gathered = [torch.empty_like(padded) for _ in range(self.size)]
-            dist.all_gather(gathered, padded, self.group)
-        except RuntimeError as error:
-            raise CorpusError("another process of this job has stopped; see its message") from error
-        return [json.loads(tensor.numpy().tobytes()) for tensor in gathered]
+        self._outbox.put(json.dumps(value).encode())
+        if (values := self._inbox.get()) is None:
+            self._inbox.put(None)
+            raise CorpusError(self._loss)
+        return values
 
     def add_up(self, summary: Summary) -> Summary:
         """Wait for every process, and return the total of their summaries."""
         utterances, frames, resumed, failures = zip(*self.gather(astuple(summary)), strict=True)
         return Summary(sum(utterances), sum(frames), sum(resumed), dict(ChainMap(*failures[::-1])))
 
+    def leave(self) -> None:
+        """End the heartbeat. Any process that still waits for this one gets an error."""
+        if self.size > 1:
+            self._is_leaving = True
+            self._outbox.put(b"")
+            self._thread.join()
 
-@contextmanager
-def join_team(distributed: bool, device: torch.device) -> Iterator[Team]:
-    """Use the caller's process group, or start the one that ``torchrun`` has set up, or work alone."""
-    started = dist.is_available() and dist.is_initialized()
-    launched = {"RANK", "MASTER_ADDR"} <= os.environ.keys() and int(os.environ.get("WORLD_SIZE", 1)) > 1
-    if not distributed or not (started or launched):
-        yield Team()
-        return
-    if started:
-        group = dist.new_group(backend="gloo", timeout=_PATIENCE)
-    else:
-        group = None
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
-    try:
-        yield Team(dist.get_rank(), dist.get_world_size(), group)
-    finally:
-        dist.destroy_process_group(group)
-
-
-def choose_device(name: str | torch.device) -> torch.device:
-    """Check a device. Under ``torchrun``, a plain ``cuda`` gives each process a GPU in turn."""
-    try:
-        device = torch.device(name)
-        if device.type == "cuda" and device.index is None and torch.cuda.device_count():
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0].split(". ")[0]
-        raise ValueError(f"the device {str(name)!r} cannot be used: {cause}. Try --device cpu.") from None
-    return device
-
-
-def use_one_thread() -> None:
-    """Keep torch's work in the calling thread. Call it only where :func:`restoring_threads` is in force.
-
-    Whole batches on threads of their own leave no OpenMP team spinning beside the reader and the writer,
-    and their rounding does not depend on the number of cores.
-    """
-    torch.get_num_threads()  # a thread takes the process's setting at its first use, which must come first
-    torch.set_num_threads(1)
-
-
-@contextmanager
-def restoring_threads() -> Iterator[None]:
-    """Put back the setting that torch gives to new threads, which any thread's own setting replaces."""
-    count = torch.get_num_threads()
-    try:
-        yield
-    finally:
-        torch.set_num_threads(count)
-
-
-def prefetch(items: Iterable[T]) -> Iterator[T]:
-    """Produce the items in another thread, one ahead of their use."""
-    results: queue.Queue[tuple[Any, BaseException | None]] = queue.Queue()
-    wanted, stopped = threading.Semaphore(1), threading.Event()
-
-    def produce() -> None:
+    def _beat(self) -> None:
+        message = b""
         try:
-            use_one_thread()
-            iterator = iter(items)
-            while wanted.acquire() and not stopped.is_set():
-                results.put((next(iterator), None))
-        except BaseException as error:
-            results.put((None, error))
+            while True:
+                try:
+                    message = message or self._outbox.get(timeout=_BEAT)
+                except queue.Empty:
+                    message = b""
+                own = torch.tensor([_LEAVING if self._is_leaving else len(message)], device="cpu")
+                sizes = [int(size) for size in self._exchange(own)]
+                if _LEAVING in sizes:
+                    return
+                if _BUSY not in sizes:
+                    padded = torch.frombuffer(bytearray(message.ljust(max(sizes))), dtype=torch.uint8)
+                    self._inbox.put([json.loads(item.numpy().tobytes()) for item in self._exchange(padded)])
+                    message = b""
+        except RuntimeError:
+            self._loss = (
+                "another process of this job has died or does not answer. Run the same command again."
+            )
+        finally:
+            self._inbox.put(None)
 
-    thread = threading.Thread(target=produce, daemon=True)
-    thread.start()
-    try:
-        while True:
-            item, error = results.get()
-            if isinstance(error, StopIteration):
-                return
-            if error:
-                raise error
-            wanted.release()
-            yield item
-    finally:
-        stopped.set()
-        wanted.release()
-        with suppress(RuntimeError):
-            thread.join(5)  # it may be waiting on a pipe for ever
+    def _exchange(self, tensor: torch.Tensor) -> list[torch.Tensor]:
+        gathered = [torch.empty_like(tensor) for _ in range(self.size)]
+        dist.all_gather(gathered, tensor, self._group)
+        return gathered
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether an error came from an allocator. Only CUDA's has a class of its own."""
-    words = "out of memory", "can't allocate memory"
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(w in str(error) for w in words)
+@contextmanager
+def join_team(distributed: bool, job: str, folder: Path | None, grace: float = 0.0) -> Iterator[Team]:
+    """Use the caller's process group, or start one with the processes that were launched together, or work alone.
+
+    Args:
+        distributed: False works alone in any case.
+        job: What tells this job from others of the same processes.
+        folder: Where the output goes. None if SLURM's tasks have divided the work themselves.
+        grace: Seconds by which the others may be later than usual.
+    """
+    global _last_rank
+    with ExitStack() as stack:
+        group = None
+        if distributed and dist.is_available() and _assemble(stack, job, folder, grace):
+            group = dist.new_group(backend="gloo", timeout=timedelta(seconds=wait_seconds(_SILENCE)))
+            stack.callback(dist.destroy_process_group, group)
+        team = Team(group)
+        stack.callback(team.leave)
+        _last_rank = team.rank
+        yield team
+
+
+def _assemble(stack: ExitStack, job: str, folder: Path | None, grace: float) -> bool:
+    """Wait until all the processes are here, with a default process group. False if there are no others."""
+    patience = timedelta(seconds=max(LONG_WAIT, wait_seconds(LONG_WAIT)))
+    if dist.is_initialized():  # Making a group waits for all, whatever the caller's back end and timeout.
+        stack.callback(dist.destroy_process_group, dist.new_group(backend="gloo", timeout=patience))
+        return True
+    launch = find_launch()
+    if launch is None or (folder is None and launch.address is None):
+        return False
+    if (store := meet(launch, job, folder or Path(), grace)) is None:
+        return False
+    stack.callback(setattr, sys, "excepthook", sys.excepthook)  # torch wraps it once more each time.
+    dist.init_process_group("gloo", store=store, rank=launch.rank, world_size=launch.size, timeout=patience)
+    stack.callback(dist.destroy_process_group)
+    return True
+
+
+def last_rank() -> int:
+    """This process's rank in its latest ``fit`` or ``apply``: 0 if it worked alone, whatever ``RANK`` says."""
+    return _last_rank

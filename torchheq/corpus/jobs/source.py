@@ -1,30 +1,24 @@
-"""An input as ``fit``, ``apply`` and ``report`` see it: checked features of one size, in groups."""
+"""An input as the jobs see it: checked audio of one rate or features of one size, in groups."""
 
 import hashlib
 import logging
 import os
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import chain, groupby, islice
-from typing import Any
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
-from torchheq._component import Component, check_integer
-from torchheq._registry import resolve
+from torchheq.audio.front_end import FrontEnd
 from torchheq.corpus.formats import (
     CorpusError,
     Entry,
     FilePath,
-    Kind,
     Reader,
     Utterance,
-    as_features,
-    check_sample_rate,
     check_shape,
     file_state,
     look_up,
@@ -35,228 +29,151 @@ from torchheq.corpus.formats import (
     refuse_nan,
     resample,
 )
-from torchheq.corpus.jobs.processes import choose_device, is_out_of_memory, prefetch, restoring_threads
+from torchheq.corpus.jobs.devices import is_out_of_memory
+from torchheq.corpus.jobs.options import Options
+from torchheq.corpus.jobs.threads import map_ahead, prefetch, restoring_threads
 
 Unit = list[Entry]  # utterances that are equalized together: one, or all of a speaker's
+Chunk = list[list[tuple[Entry, Utterance]]]  # neighbouring units, loaded
+Load = Callable[[Entry], Utterance]
 
 logger = logging.getLogger("torchheq.corpus")
 
 _PROBES = 9
 _MAX_BAD_PROBES = 1000
-_MIN_BATCHES_PER_CHUNK = 4
-_MAX_WORKERS = 8
 _MAX_CHUNK_UTTERANCES = 2048
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The keywords that ``fit``, ``apply`` and ``report`` share. ``docs/large-corpora.md`` lists them."""
-
-    extractor: Component | Callable[[int], Component] | None = None
-    enhancer: Component | Callable[[int], Component] | None = None
-    sample_rate: int | None = None
-    prefer: Kind | None = None
-    channel: int | None = None
-    allow_commands: bool = False
-    utt2spk: FilePath | None = None
-    per_speaker: bool = False
-    device: str | torch.device = "cpu"
-    batch_frames: int | None = None
-    strict: bool = False
-    overwrite: bool = False
-    progress: bool | None = None
-    distributed: bool = True
-
-
-@dataclass
-class Chunk:
-    """Neighbouring units, loaded, with those of their utterances that could not be."""
-
-    units: list[list[tuple[Entry, Utterance]]] = field(default_factory=list)
-    failures: list[tuple[Entry, CorpusError]] = field(default_factory=list)
-
-
 class Source:
-    """An open input, with the front end and the feature size that its first utterances decide.
+    """An open input. Look at what it holds, call :meth:`prepare_for`, and then load it.
 
-    Args:
-        name: What the user gave.
-        options: The job's options.
-        num_features: The size that the layer needs, if it needs one.
-        exclude: A folder to leave out of the search.
-        allow_audio: False if the layer was fitted on features that came from elsewhere.
-        robust: A ``RobustFrontEnd``, or what makes one. Its log-mels become the input's features, so that the
-            rest of it can run in batches, as a layer does.
+    Attributes:
+        rates: The sample rates of a few utterances, or nothing if most of those are features.
+        sizes: For each number of features among them, the commonest first, an utterance that has it.
+        progress: Whether bars show, or None if only on a terminal.
+        failures: The message for each key that has been skipped.
     """
 
-    def __init__(
-        self,
-        name: FilePath,
-        options: Options,
-        num_features: int | None = None,
-        exclude: str | None = None,
-        *,
-        allow_audio: bool = True,
-        robust: Any = None,
-    ) -> None:
-        if robust is not None:
-            if options.extractor or options.enhancer or options.per_speaker or options.utt2spk is not None:
-                raise ValueError(
-                    "RobustFrontEnd makes its own features, from each utterance alone. "
-                    "Leave out --extractor, --enhancer, --utt2spk and --per-speaker."
-                )
-            options = replace(options, extractor=robust)
-        self.name, self.robust = os.fspath(name), robust
-        self.options = options
-        check_sample_rate(options.sample_rate)
-        self.device = choose_device(options.device)
-        default_frames = 2**14 if self.device.type == "cpu" else 2**17
-        given_frames = default_frames if options.batch_frames is None else options.batch_frames
-        self.batch_frames = check_integer("batch_frames", given_frames)
-        self.num_workers = min(torch.get_num_threads(), _MAX_WORKERS) if self.device.type == "cpu" else 1
+    def __init__(self, name: FilePath, options: Options, exclude: str | None = None) -> None:
+        self.name, self.options, self.progress = os.fspath(name), options, options.progress
         self.dtype: type[np.floating] = np.float32
         self.failures: dict[str, str] = {}
         self.reader = Reader(
             name,
-            prefer=options.prefer or ("audio" if options.extractor else None),
+            prefer=options.prefer,
             channel=options.channel,
             allow_commands=options.allow_commands,
             exclude=exclude,
         )
         self.is_stream = self.reader.is_stream
-        self.entries: Iterable[Entry] = self.reader.entries
-        self.is_pooled = options.per_speaker or options.utt2spk is not None
+        self._entries: Iterable[Entry] = self.reader.entries
         self._speakers = None if options.utt2spk is None else read_speakers(options.utt2spk)
-        if (
-            options.per_speaker
-            and self._speakers is None
-            and not any(e.speaker for e in self.reader.by_key.values())
-        ):
+        is_named = self._speakers is not None or any(entry.speaker for entry in self.reader.by_key.values())
+        if options.per_speaker and not is_named:
             raise CorpusError(f"{self.name} does not name its speakers. Pass them with --utt2spk.")
         self._identify = lru_cache(maxsize=64)(lambda path: f"{os.path.realpath(path)} {file_state(path)}")
-        self.extractor: Any = None
-        self.enhancer: Any = None
-        self._settle(self._probe(), num_features, allow_audio)
+        self._low_rates: dict[int, Entry] = {}
+
+        probes = self._probe()
+        rates = [rate for _, rate, _ in probes if rate]
+        self.rates = rates if 2 * len(rates) > len(probes) else []
+        examples = {size: str(entry) for entry, rate, size in reversed(probes) if not rate}
+        counts = Counter(size for _, rate, size in probes if not rate)
+        self.sizes = {size: examples[size] for size, _ in counts.most_common()}
 
     def _probe(self) -> list[tuple[Entry, int | None, int]]:
         """Find the sample rate or the size of a few utterances, spread over the input if that is possible."""
         seen: list[Entry] = []
-        candidates = self.entries
+        candidates = self._entries
         if not self.is_stream:
-            listed = list(self.entries)
+            listed = list(self._entries)
             step = -(-len(listed) // _PROBES)
             candidates = (entry for start in range(step) for entry in listed[start::step])
         found, errors = [], []
         for entry in islice(candidates, _MAX_BAD_PROBES):
             seen.append(entry)
             try:
-                utterance = self._read(entry)
+                utterance = refuse_empty(entry, self.reader.load(entry))
                 found.append((entry, utterance.sample_rate, utterance.values.shape[-1]))
             except CorpusError as error:
                 errors.append(error)
             if found and len(seen) >= _PROBES:
                 break
         if self.is_stream:
-            self.entries = chain(seen, self.entries)
+            self._entries = chain(seen, self._entries)
         if not found:
             raise self.reader.unusable(errors)
         return found
 
-    def _settle(
-        self, probes: list[tuple[Entry, int | None, int]], needed: int | None, allow_audio: bool
-    ) -> None:
-        options = self.options
-        rates = [rate for _, rate, _ in probes if rate]
-        if 2 * len(rates) > len(probes):
-            if not allow_audio:
-                raise CorpusError(
-                    f"{self.name} holds audio, but the model does not say how its features were made. "
-                    "Pass such features, or say how with --extractor (in Python, extractor=)."
-                )
-            given = getattr(options.extractor, "sample_rate", getattr(options.enhancer, "sample_rate", None))
-            rate = given or options.sample_rate or min(rates)
-            if options.sample_rate not in (None, rate):
-                raise ValueError(
-                    f"the front end is for {rate} Hz. Leave out sample_rate={options.sample_rate}."
-                )
-            if not (given or options.sample_rate) and rate != max(rates):
-                message = "%s mixes sample rates, so all of it is read at %d Hz. --sample-rate sets another."
-                logger.warning(message, self.name, rate)
-            self.extractor = build(options.extractor or resolve("MFCC"), rate).to(self.device)
-            if self.robust is not None:
-                self.robust, self.extractor = self.extractor, self.extractor._log_mel
-            elif isinstance(self.extractor, resolve("RobustFrontEnd")):
-                raise ValueError("RobustFrontEnd is a whole chain. Pass it as the layer, with no extractor.")
-            self.enhancer = options.enhancer and build(options.enhancer, rate).to(self.device)
-            if self.enhancer and self.enhancer.sample_rate != rate:
-                raise ValueError(f"the enhancer is for {self.enhancer.sample_rate} Hz, not {rate} Hz")
-            sizes = {self.extractor.num_features: f"the front end, {type(self.extractor).__name__},"}
-        elif self.robust is not None:
-            raise CorpusError(f"{self.name} holds features, but RobustFrontEnd needs the audio")
-        elif options.sample_rate or any(map(_is_recipe, (options.extractor, options.enhancer))):
-            raise CorpusError(f"{self.name} holds features, so the options for audio do not apply to it")
-        else:
-            counts = Counter(size for _, rate, size in probes if not rate)
-            examples = {size: str(entry) for entry, rate, size in reversed(probes) if not rate}
-            sizes = {size: examples[size] for size, _ in counts.most_common()}
-        self.num_features = needed or next(iter(sizes))
-        if self.num_features not in sizes:
-            size, example = next(iter(sizes.items()))
-            raise CorpusError(f"the model takes {needed} features, but {example} has {size}")
-        self._example = sizes[self.num_features]
+    def prepare_for(self, front: FrontEnd, num_features: int | None = None) -> None:
+        """Settle what :meth:`load` gives: audio at the front end's rate, or features of its layers' size."""
+        self.sample_rate = front.sample_rate
+        if front.extractor is not None:
+            self.num_features: int = front.extractor.num_features
+            self.samples_per_frame = front.extractor.sample_rate * front.extractor.frame_shift_ms / 1000
+            return
+        self.num_features = num_features or front.layers.num_features or next(iter(self.sizes))
+        if self.num_features not in self.sizes:
+            size, example = next(iter(self.sizes.items()))
+            raise CorpusError(f"the model takes {self.num_features} features, but {example} has {size}")
 
-    def _read(self, entry: Entry) -> Utterance:
-        return refuse_empty(entry, self.reader.load(entry))
+    def count_frames(self, values: np.ndarray) -> int:
+        """The frames in features, or about as many as a waveform will give."""
+        return len(values) if values.ndim == 2 else int(len(values) / self.samples_per_frame) + 1
 
     def load(self, entry: Entry) -> Utterance:
-        """The features of an entry."""
+        """What the front end is to take for an entry. Several threads may call this at once."""
         return refuse_nan(entry, self.load_unchecked(entry))
 
     def load_unchecked(self, entry: Entry) -> Utterance:
-        """The features of an entry, which may hold NaN."""
-        utterance = self._read(entry)
+        """The same, but it may hold NaN."""
+        utterance = refuse_empty(entry, self.reader.load(entry))
         try:
-            if self.is_pooled and entry.speaker is None:
+            if self.options.is_pooled and entry.speaker is None:
                 raise CorpusError(f"it has no speaker in {self.options.utt2spk or self.name}")
-            if (utterance.sample_rate is None) != (self.extractor is None):
+            if (utterance.sample_rate is None) != (self.sample_rate is None):
                 raise CorpusError("the input mixes audio and features, and most of it is of the other kind")
-            if utterance.sample_rate is not None:
-                utterance = self._extract(utterance, utterance.sample_rate)
-            if (size := utterance.values.shape[1]) != self.num_features:
-                raise CorpusError(f"it has {size} features, but {self._example} has {self.num_features}")
-            with np.errstate(over="ignore"):
-                utterance.values = utterance.values.astype(self.dtype, copy=False)
+            if utterance.sample_rate and self.sample_rate:
+                utterance.values = self._resample(
+                    entry, utterance.values, utterance.sample_rate, self.sample_rate
+                )
+                utterance.sample_rate = self.sample_rate
+            elif (size := utterance.values.shape[1]) != self.num_features:
+                example = self.sizes[self.num_features]
+                raise CorpusError(f"it has {size} features, but {example} has {self.num_features}")
+            else:
+                with np.errstate(over="ignore"):
+                    utterance.values = utterance.values.astype(self.dtype, copy=False)
         except CorpusError as error:
             raise CorpusError(f"{entry}: {error}") from None
         return utterance
 
-    def _extract(self, utterance: Utterance, rate: int) -> Utterance:
-        # One waveform at a time: in a batch the rounding, and so the ranks, would depend on the neighbours.
-        shift = self.extractor.frame_shift_ms / 1000
-        duration = len(utterance.values) / rate
-        check_shape(int(duration / shift), self.num_features)
+    def _resample(self, entry: Entry, samples: np.ndarray, rate: int, new_rate: int) -> np.ndarray:
+        check_shape(int(len(samples) * new_rate / rate / self.samples_per_frame), self.num_features)
+        if rate < new_rate and self._low_rates.setdefault(rate, entry) is entry:
+            logger.warning(
+                "%s is at %d Hz, but the front end is for %d Hz. It is resampled, as is any other audio at that "
+                "rate, but holds nothing above %d Hz. For features that match, fit with --sample-rate %d.",
+                *(_encodable(entry), rate, new_rate, rate // 2, rate),
+            )
         try:
-            with torch.no_grad():
-                samples = resample(utterance.values, rate, self.extractor.sample_rate)
-                waveform = torch.from_numpy(samples).to(self.device)
-                features, _ = self.extractor(self.enhancer(waveform) if self.enhancer else waveform)
+            return resample(samples, rate, new_rate)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
-            raise CorpusError(f"{duration:.0f} s of audio do not fit in memory. Use segments.") from None
-        if not len(features):
-            raise CorpusError(f"it lasts {1000 * duration:.1f} ms, which is less than one frame")
-        return as_features(utterance, features.cpu().numpy(), shift)
+            raise CorpusError(
+                f"{len(samples) / rate:.0f} s of audio do not fit in memory. Use segments."
+            ) from None
 
     def units(self) -> Iterable[Unit]:
         """A list, unless the input is a stream."""
-        if not self.is_pooled:
-            singles = ([entry] for entry in self.entries)
+        if not self.options.is_pooled:
+            singles = ([entry] for entry in self._entries)
             return singles if self.is_stream else list(singles)
         if self.is_stream:
             return self._speaker_runs()
         speakers: dict[object, Unit] = {}
-        for entry in self.entries:
+        for entry in self._entries:
             speakers.setdefault(self._speaker_of(entry), []).append(entry)
         return list(speakers.values())
 
@@ -267,7 +184,7 @@ class Source:
 
     def _speaker_runs(self) -> Iterator[Unit]:
         ended = set()
-        for speaker, run in groupby(self.entries, self._speaker_of):
+        for speaker, run in groupby(self._entries, self._speaker_of):
             unit = list(run)
             if speaker in ended:
                 raise CorpusError(
@@ -283,46 +200,48 @@ class Source:
         return hashlib.blake2b(ascii(parts).encode(), digest_size=8).hexdigest()
 
     def files(self) -> set[str]:
-        """Every file that the job reads, as far as that is known."""
-        paths = self.reader.files()
-        if self.options.utt2spk is not None:
-            paths.add(os.fspath(self.options.utt2spk).rpartition("ark:")[2])
-        return paths
+        """Every file that is read for this input, as far as that is known."""
+        speakers = [] if self.options.utt2spk is None else [os.fspath(self.options.utt2spk)]
+        return self.reader.files() | {*speakers, *(name.partition(":")[2] for name in speakers)}
 
     def chunks(
-        self, units: Iterable[Unit], load: Callable[[Entry], Utterance] | None = None
+        self, units: Iterable[Unit], load: Load, frames: int, workers: int
     ) -> Generator[Chunk, None, None]:
-        """Load the units in another thread, a few batches at a time, with a progress bar."""
+        """Load the units on ``workers`` other threads, about ``frames`` at a time, with a progress bar."""
         total = sum(map(len, units)) if isinstance(units, list) else None
         with self.progress_bar(total) as bar, restoring_threads():
-            for chunk in prefetch(self._fill_chunks(units, load or self.load)):
-                for entry, error in chunk.failures:
+            for chunk, failures in prefetch(self._fill_chunks(units, load, frames, workers)):
+                for entry, error in failures:
                     self.fail(entry, error)
                 yield chunk
-                bar.update(sum(map(len, chunk.units)) + len(chunk.failures))
+                bar.update(sum(map(len, chunk)) + len(failures))
 
-    def _fill_chunks(self, units: Iterable[Unit], load: Callable[[Entry], Utterance]) -> Iterator[Chunk]:
-        chunk, frames = Chunk(), 0
-        for unit in units:
-            loaded = []
-            for entry in unit:
-                try:
-                    loaded.append((entry, load(entry)))
-                    frames += len(loaded[-1][1].values)
-                except CorpusError as error:
-                    chunk.failures.append((entry, error))
-            chunk.units += [loaded] if loaded else []
-            is_long = len(chunk.units) + len(chunk.failures) >= _MAX_CHUNK_UTTERANCES
-            is_full = is_long or frames >= max(_MIN_BATCHES_PER_CHUNK, self.num_workers) * self.batch_frames
-            if is_full or (chunk.failures and self.options.strict):
-                yield chunk
-                chunk, frames = Chunk(), 0
-        yield chunk
+    def _fill_chunks(
+        self, units: Iterable[Unit], load: Load, limit: int, workers: int
+    ) -> Iterator[tuple[Chunk, list[tuple[Entry, CorpusError]]]]:
+        def attempt(task: tuple[Entry, bool]) -> tuple[Entry, bool, Utterance | CorpusError]:
+            try:
+                return *task, load(task[0])
+            except CorpusError as error:
+                return *task, error
 
-    @property
-    def progress(self) -> bool | None:
-        """Whether bars show, or None if only on a terminal. Under ``torchrun`` they follow the first process."""
-        return self.options.progress if os.environ.get("RANK", "0") == "0" else False
+        chunk: Chunk = []
+        loaded, failures, frames = [], [], 0
+        tasks = ((entry, entry is unit[-1]) for unit in units for entry in unit)
+        for entry, ends_unit, result in map_ahead(attempt, tasks, workers):
+            if isinstance(result, CorpusError):
+                failures.append((entry, result))
+            else:
+                loaded.append((entry, result))
+                frames += self.count_frames(result.values)
+            if ends_unit:
+                chunk += [loaded] if loaded else []
+                loaded = []
+                is_full = frames >= limit or len(chunk) + len(failures) >= _MAX_CHUNK_UTTERANCES
+                if is_full or (failures and self.options.strict):
+                    yield chunk, failures
+                    chunk, failures, frames = [], [], 0
+        yield chunk, failures
 
     def progress_bar(self, total: int | None, description: str | None = None) -> tqdm:
         shown = self.progress
@@ -334,17 +253,25 @@ class Source:
         if self.options.strict:
             raise error
         self.failures[entry.key] = str(error)
-        # A key or a file name may hold what no log file could encode.
-        logger.warning("Skipped %s", str(error).encode(errors="backslashreplace").decode())
+        logger.warning("Skipped %s", _encodable(error))
+
+    def sift(self, chunk: Chunk, check: Callable[[Entry, Utterance], object]) -> Chunk:
+        """Leave out, and report, the utterances for which ``check`` raises a ``CorpusError``."""
+
+        def passes(entry: Entry, utterance: Utterance) -> bool:
+            try:
+                check(entry, utterance)
+            except CorpusError as error:
+                self.fail(entry, error)
+                return False
+            return True
+
+        return [kept for unit in chunk if (kept := [pair for pair in unit if passes(*pair)])]
 
 
-def build(recipe: Any, size: int) -> Any:
-    """Return a module as it is, or call a class or function that makes one for a size or a sample rate."""
-    return recipe(size) if _is_recipe(recipe) else recipe
-
-
-def _is_recipe(value: object) -> bool:
-    return callable(value) and not isinstance(value, torch.nn.Module)
+def _encodable(text: object) -> str:
+    """A key or a file name may hold what no log file could encode."""
+    return str(text).encode(errors="backslashreplace").decode()
 
 
 def without_values(entry: Entry) -> Entry:

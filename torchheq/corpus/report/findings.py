@@ -10,10 +10,16 @@ import torch
 
 from torchheq._files import atomic_write
 from torchheq.corpus.formats import Entry, FilePath, Summary, Utterance, read_array, refuse_nan
-from torchheq.corpus.jobs.batching import Equalizer, Layer, flatten
-from torchheq.corpus.jobs.guards import Guard, check_folder_is_writable
-from torchheq.corpus.jobs.source import Options, Source
-from torchheq.corpus.report.page import CURVE_LEVELS, Findings, Outlier, render
+from torchheq.corpus.jobs import (
+    Guard,
+    Model,
+    Options,
+    Pipeline,
+    check_folder_is_writable,
+    flatten,
+    open_fitted,
+)
+from torchheq.corpus.report.page import CURVE_CDF_VALUES, Findings, Outlier, render
 from torchheq.layers.attribute import AttributeHEQ
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.class_heq import ClassHEQ
@@ -22,11 +28,11 @@ from torchheq.layers.reference import ReferenceHEQ
 
 _SAMPLE_VALUES = 2**22
 _NUM_OUTLIERS = 20
-_LEVELS = (np.arange(10) + 0.5) / 10  # at which an utterance is compared with the reference
+_CDF_VALUES = (np.arange(10) + 0.5) / 10  # at which an utterance is compared with the reference
 
 
 def report(
-    layer: Layer | FilePath,
+    layer: Model | FilePath,
     source: FilePath,
     page: FilePath,
     **options: Any,
@@ -34,7 +40,7 @@ def report(
     """Write one self-contained HTML page on what a layer does to ``source``, as ``torchheq report`` does.
 
     Args:
-        layer: A fitted layer or :class:`RobustFrontEnd`, a model file, or a function that makes a layer for a
+        layer: A fitted :class:`FrontEnd` or layer, a model file, or a function that makes a layer for a
             number of features.
         source: Any input that :func:`read` takes.
         page: The file to write.
@@ -44,16 +50,16 @@ def report(
         The counts, and the utterances that were skipped, which the page lists too.
     """
     settings = Options(**options)
-    equalizer = Equalizer(layer, source, settings)
-    data = equalizer.source
-    Guard(data.files() | set(equalizer.files), settings.overwrite).check(page)
+    pipeline = open_fitted(layer, source, settings)
+    Guard(pipeline.files(), settings.overwrite).check(page)
     check_folder_is_writable(page)
+    data = pipeline.source
     with tempfile.TemporaryFile() as spool:
-        survey = _Survey(data, spool)
-        for chunk, results in equalizer.transform(data.chunks(data.units(), survey.load)):
-            before = {entry: utterance.values for unit in chunk.units for entry, utterance in unit}
-            survey.add([(e.key, before[e], after.values) for e, after in results])
-        findings = survey.conclude(equalizer.layer)
+        survey = _Survey(pipeline, spool)
+        for loaded in pipeline.features(data.units(), data.load_unchecked):
+            results = pipeline.equalize(data.sift(loaded, survey.inspect))
+            survey.add([(entry, after.values) for unit in results for entry, after in unit])
+        findings = survey.conclude()
     with atomic_write(page) as file:
         file.write(render(findings).encode())
     return findings.summary
@@ -62,9 +68,10 @@ def report(
 class _Survey:
     """One pass, in bounded memory: exact counts, a sample of the frames, and ten quantiles an utterance."""
 
-    def __init__(self, source: Source, spool: IO[bytes]) -> None:
-        self.source, self.spool = source, spool
-        self.width = (source.robust or source).num_features
+    def __init__(self, pipeline: Pipeline, spool: IO[bytes]) -> None:
+        self.pipeline, self.front, self.source, self.spool = pipeline, pipeline.front, pipeline.source, spool
+        self.width = self._untreated(np.zeros((1, self.source.num_features), np.float32)).shape[1]
+        self.before: dict[Entry, np.ndarray] = {}  # of the utterances that are on their way
         self.keys: list[str] = []
         self.lengths: list[int] = []
         self.faults = {name: np.zeros(self.width, int) for name in ("NaN", "infinite", "constant")}
@@ -73,28 +80,29 @@ class _Survey:
         self.draws = np.empty(0)
         self.random = np.random.default_rng(0)
 
-    def load(self, entry: Entry) -> Utterance:
-        utterance = self.source.load_unchecked(entry)
-        values = self._shown(utterance.values)
+    def inspect(self, entry: Entry, utterance: Utterance) -> None:
+        """Count the faults of an utterance's features, and raise if they hold NaN."""
+        values = self.before[entry] = self._untreated(utterance.values)
         low, high = values.min(axis=0), values.max(axis=0)
         self.faults["NaN"] += np.isnan(low)
         self.faults["infinite"] += np.isinf(low) | np.isinf(high)
         self.faults["constant"] += (low == high) & (len(values) > 1)
         self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
-        return refuse_nan(entry, utterance)
+        refuse_nan(entry, utterance)
 
-    def _shown(self, values: np.ndarray) -> np.ndarray:
-        """What stands for the input. ``RobustFrontEnd``'s log-mels could not be compared with its cepstra."""
-        if self.source.robust is None:
-            return values
-        return self.source.robust._chain.untreated(torch.from_numpy(values)).numpy()
+    def _untreated(self, values: np.ndarray) -> np.ndarray:
+        return self.front._untreated(torch.tensor(values, device=self.pipeline.device)).cpu().numpy()
 
-    def add(self, utterances: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
-        pairs = [np.hstack([self._shown(before), after]) for _, before, after in utterances]
-        for (key, _, _), pair in zip(utterances, pairs, strict=True):
-            self.keys.append(key)
+    def add(self, results: list[tuple[Entry, np.ndarray]]) -> None:
+        """Take the output for some utterances that have been inspected."""
+        pairs = [np.hstack([self.before[entry], after]) for entry, after in results]
+        self.before.clear()
+        if not pairs:
+            return
+        for (entry, _), pair in zip(results, pairs, strict=True):
+            self.keys.append(entry.key)
             self.lengths.append(len(pair))
-            self.spool.write(_quantiles(pair, _LEVELS).tobytes())
+            self.spool.write(_quantiles(pair, _CDF_VALUES).tobytes())
         # The frames with the smallest random numbers so far are a uniform sample of all of them.
         frames = np.concatenate([self.sample.reshape(-1, pairs[0].shape[1]), *pairs])
         draws = np.concatenate([self.draws, self.random.random(len(frames) - len(self.draws))])
@@ -102,15 +110,15 @@ class _Survey:
         kept = np.argpartition(draws, size - 1)[:size]
         self.sample, self.draws = frames[kept], draws[kept]
 
-    def conclude(self, layer: FeatureLayer) -> Findings:
-        source = self.source
+    def conclude(self) -> Findings:
+        source, front = self.source, self.front
         before, after = self.sample[:, : self.width], self.sample[:, self.width :]
         parts = (
-            ["The model's own cepstra, untreated"] if source.robust else [source.enhancer, source.extractor]
+            ["The model's own features, untreated"] if front._is_sealed else [front.enhancer, front.extractor]
         )
         findings = Findings(
             source=source.name,
-            layer=str(source.robust or layer),
+            layer=str(front if front._is_sealed else front._layer),
             front_end=" then ".join(str(part) for part in parts if part),
             summary=Summary(len(self.keys), sum(self.lengths), failures=source.failures),
             before=before,
@@ -118,7 +126,7 @@ class _Survey:
             faults=self._faults(before),
         )
         if self.keys:
-            steps = flatten(layer)
+            steps = flatten(front.layers)
             findings.input_reference, findings.input_meaning = _input_reference(steps, before)
             while steps and isinstance(steps[-1], Deltas):  # they leave the static features as they are
                 steps.pop()
@@ -146,7 +154,7 @@ class _Survey:
 
     def _distances(self, findings: Findings) -> Iterator[Outlier]:
         self.spool.seek(0)
-        rows = (_LEVELS * len(CURVE_LEVELS)).astype(int)
+        rows = (_CDF_VALUES * len(CURVE_CDF_VALUES)).astype(int)
 
         def measure(reference: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
             spread = reference.std(axis=0)
@@ -156,7 +164,7 @@ class _Survey:
         before, reference = measure(findings.input_reference), findings.output_reference
         after = None if reference is None else measure(reference)
         for key, length in zip(self.keys, self.lengths, strict=True):
-            quantiles = read_array(self.spool, np.float32, len(_LEVELS), self.sample.shape[1])
+            quantiles = read_array(self.spool, np.float32, len(_CDF_VALUES), self.sample.shape[1])
             gaps = before(quantiles[:, : self.width]).clip(max=100)
             left = None
             if after and reference is not None:
@@ -164,8 +172,8 @@ class _Survey:
             yield Outlier(float(gaps.mean()), key, length, int(gaps.argmax()), left)
 
 
-def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return np.sort(values.T)[:, (levels * len(values)).astype(int)].T
+def _quantiles(values: np.ndarray, cdf_values: np.ndarray) -> np.ndarray:
+    return np.sort(values.T)[:, (cdf_values * len(values)).astype(int)].T
 
 
 def _size_after(steps: list[FeatureLayer], size: int) -> int:
@@ -184,19 +192,19 @@ def _reference_of(layer: torch.nn.Module) -> ReferenceHEQ | None:
 
 def _curve(reference: ReferenceHEQ, width: int) -> np.ndarray:
     device = next((tensor.device for tensor in reference.state_dict().values()), None)
-    levels = torch.tensor(CURVE_LEVELS, dtype=torch.float32, device=device)[:, None].repeat(1, width)
+    cdf_values = torch.tensor(CURVE_CDF_VALUES, dtype=torch.float32, device=device)[:, None].repeat(1, width)
     with torch.no_grad():
-        return reference._curve(levels).double().cpu().numpy()
+        return reference._curve(cdf_values).double().cpu().numpy()
 
 
 def _class_curves(layer: object) -> list[np.ndarray]:
     """The curve of each class, if the layer has classes, in the form of :func:`_curve`."""
     if isinstance(layer, AttributeHEQ):
-        basis = layer._basis(torch.tensor(CURVE_LEVELS)[None, :, None])[0, :, 0]
+        basis = layer._basis(torch.tensor(CURVE_CDF_VALUES)[None, :, None])[0, :, 0]
         return list((basis @ layer.coefficients.detach().cpu().double().mT).numpy())
     if isinstance(layer, ClassHEQ):
         tables = torch.stack([layer.levels, layer.values], 2).cpu().numpy()
-        return [np.stack([np.interp(CURVE_LEVELS, *pair) for pair in table], 1) for table in tables]
+        return [np.stack([np.interp(CURVE_CDF_VALUES, *pair) for pair in table], 1) for table in tables]
     return []
 
 
@@ -206,7 +214,7 @@ def _input_reference(steps: list[FeatureLayer], sample: np.ndarray) -> tuple[np.
     reference = _reference_of(steps[0]) if steps else None
     if reference is None:
         filled = np.where(np.isfinite(sample), sample, np.ma.median(finite, axis=0).filled(0))
-        return _quantiles(filled, CURVE_LEVELS), "the distribution of this whole input"
+        return _quantiles(filled, CURVE_CDF_VALUES), "the distribution of this whole input"
     curve = _curve(reference, sample.shape[1])
     if reference.num_features:
         return curve, "the model's reference"

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchheq.corpus.formats import Summary, printable
 
-CURVE_LEVELS = (np.arange(1000) + 0.5) / 1000
+CURVE_CDF_VALUES = (np.arange(1000) + 0.5) / 1000
 
 _MAX_FEATURES = 256
 _MAX_ROWS = 200
@@ -48,7 +48,7 @@ class Outlier(NamedTuple):
 
 @dataclass
 class Findings:
-    """What the page shows. The references hold each feature's quantiles at ``CURVE_LEVELS``."""
+    """What the page shows. The references hold each feature's quantiles at ``CURVE_CDF_VALUES``."""
 
     source: str
     layer: str
@@ -142,7 +142,7 @@ def _plots(findings: Findings) -> str:
         f"<p>The histograms are of {len(findings.before):,} frames drawn at random, and the line over each is "
         "the reference. "
         + (
-            "The curve gives the output for each level, from an utterance's lowest value (0) to its highest (1)."
+            "The curve gives the output for each CDF value, from an utterance's lowest value (0) to its highest (1)."
             if has_curves
             else "This model has no single reference curve for its output."
         )
@@ -183,7 +183,7 @@ def _histogram(values: np.ndarray | None, reference: np.ndarray | None, style: s
     shares = np.histogram(finite, edges)[0] / len(values)
     expected = np.zeros(_BINS)
     if reference is not None:
-        expected = np.diff(np.interp(edges, np.sort(reference), CURVE_LEVELS))
+        expected = np.diff(np.interp(edges, np.sort(reference), CURVE_CDF_VALUES))
     top = max(shares.max(), expected.max())
     steps = np.linspace(0, 1, _BINS + 1)
     shapes = (
@@ -199,7 +199,7 @@ def _curves(curves: np.ndarray) -> str:
     shown = np.r_[0:10, 10:990:20, 990:1000]  # closer together in the tails, where they are steep
     heights = (curves[:, shown] - curves.min()) / (np.ptp(curves) or 1)
     lines = [
-        f'<polyline class="{"class" if row else "line"}" points="{_points(CURVE_LEVELS[shown], ys)}"/>'
+        f'<polyline class="{"class" if row else "line"}" points="{_points(CURVE_CDF_VALUES[shown], ys)}"/>'
         for row, ys in enumerate(heights)
     ]
     ends = f"0 \u2192 {curves[0, 0]:.3g}", f"1 \u2192 {curves[0, -1]:.3g}"

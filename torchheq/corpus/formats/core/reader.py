@@ -25,6 +25,12 @@ from torchheq.corpus.formats.core.utterance import (
 from torchheq.corpus.formats.decoding.resampling import check_sample_rate, resample
 
 
+def is_permissive(name: str) -> bool:
+    """Whether an input is a Kaldi specifier with the option ``p``, which expects some bad utterances."""
+    flags = (parse_specifier(name) or ([], name))[0]
+    return "p" in flags and "np" not in flags[flags.index("p") :]
+
+
 class Reader:
     """An open input, as the jobs see it. The arguments are :func:`read`'s, and a folder to leave out of a search.
 
@@ -51,7 +57,7 @@ class Reader:
         check_sample_rate(sample_rate)
         self.name, self._sample_rate = os.fspath(name), sample_rate
         flags, path = parse_specifier(self.name) or ([], self.name)
-        self.is_permissive = "p" in flags and "np" not in flags[flags.index("p") :]
+        self.is_permissive = is_permissive(self.name)
         locator = Locator(
             prefer=prefer,
             channel=channel,

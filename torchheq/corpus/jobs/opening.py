@@ -1,0 +1,156 @@
+"""Opening an input, and making one ``FrontEnd`` for it of whatever the caller gave."""
+
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from torchheq._model_file import load_front_end
+from torchheq.audio.front_end import FrontEnd
+from torchheq.audio.mfcc import MFCC
+from torchheq.audio.vts_options import check_vts, vts_options
+from torchheq.corpus.formats import CorpusError, FilePath, check_sample_rate
+from torchheq.corpus.jobs.options import Options
+from torchheq.corpus.jobs.pipeline import Pipeline, flatten
+from torchheq.corpus.jobs.source import Source
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.vts import VTS
+
+Model = FrontEnd | type[FrontEnd] | FeatureLayer | Callable[[int], FeatureLayer]
+
+logger = logging.getLogger("torchheq.corpus")
+
+
+def open_fitted(
+    model: Model | FilePath, name: FilePath, options: Options, exclude: str | None = None
+) -> Pipeline:
+    """Open an input for a model that is ready to run. ``exclude`` is a folder to leave out of the search."""
+    files = []
+    if isinstance(model, str | os.PathLike):
+        files.append(os.fspath(model))
+        model = load_front_end(model)
+        if model.extractor is not None and (options.extractor or options.sample_rate):
+            raise ValueError(f"{files[0]} has its own front end, so another cannot be chosen")
+    elif isinstance(model, FeatureLayer) and model.num_features:
+        model = FrontEnd(None, model)
+    # Whatever was made for features must not be handed the default extractor's.
+    needs_extractor = isinstance(model, FrontEnd) and model.extractor is None and options.extractor is None
+    if files and needs_extractor:
+        options = replace(options, prefer=options.prefer or "features")
+    front, source = open_input(model, name, options, exclude, allow_audio=not needs_extractor)
+    if not front.is_fitted:
+        unfitted = front if front._is_sealed else next(s for s in flatten(front.layers) if not s.is_fitted)
+        raise ValueError(
+            f"{type(unfitted).__name__} must be fitted first. "
+            "Run `torchheq fit --method ... INPUT MODEL`, and pass that file with --model."
+        )
+    try:
+        check_vts(front.extractor, flatten(front.layers))
+    except ValueError as error:  # Such a model was fitted once without complaint, so it still runs.
+        logger.warning("%s", error)
+    pipeline = Pipeline(front, source, files)
+    pipeline.try_out()
+    return pipeline
+
+
+def open_input(
+    model: Model, name: FilePath, options: Options, exclude: str | None = None, *, allow_audio: bool = True
+) -> tuple[FrontEnd, Source]:
+    """Open an input, and return it with a front end that takes what it holds.
+
+    The front end shares its layers with ``model``, if that has any.
+    """
+    check_sample_rate(options.sample_rate)
+    kind = type(model) if isinstance(model, nn.Module) else getattr(model, "func", model)
+    is_whole = isinstance(kind, type) and issubclass(kind, FrontEnd)
+    is_sealed = is_whole and kind._is_sealed
+    if is_sealed and (options.extractor or options.enhancer or options.is_pooled or options.vad is not None):
+        raise ValueError(
+            f"{kind.__name__} makes its own features, from each utterance alone. "
+            "Leave out --extractor, --enhancer, --utt2spk, --per-speaker and --vad."
+        )
+    has_extractor = model.extractor is not None if isinstance(model, FrontEnd) else is_whole
+    if has_extractor and options.extractor:
+        raise ValueError("the front end has its own extractor, so another cannot be chosen")
+    if has_extractor or options.extractor:
+        options = replace(options, prefer=options.prefer or "audio")
+    source = Source(name, options, exclude)
+    if source.rates:
+        if not allow_audio:
+            raise CorpusError(
+                f"{source.name} holds audio, but the model does not say how its features were made. "
+                "Pass such features, or say how with --extractor (in Python, extractor=)."
+            )
+        front = _for_audio(model, is_whole, source)
+    elif is_whole and (is_sealed or _is_recipe(model)):
+        raise CorpusError(f"{source.name} holds features, but {kind.__name__} needs the audio")
+    elif options.sample_rate or _is_recipe(options.extractor) or _is_recipe(options.enhancer):
+        raise CorpusError(f"{source.name} holds features, so the options for audio do not apply to it")
+    else:
+        front = FrontEnd(None, *_layers(model, next(iter(source.sizes)), None))
+    source.prepare_for(front)
+    return front, source
+
+
+def _for_audio(model: Any, is_whole: bool, source: Source) -> FrontEnd:
+    options = source.options
+    extractor = options.extractor or (model.extractor if isinstance(model, FrontEnd) else None)
+    enhancer = options.enhancer or (model.enhancer if isinstance(model, FrontEnd) else None)
+    given = getattr(extractor, "sample_rate", getattr(enhancer, "sample_rate", None))
+    rate = given or options.sample_rate or min(source.rates)
+    if options.sample_rate not in (None, rate):
+        raise ValueError(f"the front end is for {rate} Hz. Leave out sample_rate={options.sample_rate}.")
+    if not (given or options.sample_rate) and rate != max(source.rates):
+        message = "%s mixes sample rates, so all of it is read at %d Hz. --sample-rate sets another."
+        logger.warning(message, source.name, rate)
+
+    if is_whole:
+        model = _build(model, rate)
+        extractor, enhancer = model.extractor or extractor, enhancer or model.enhancer
+    extractor, enhancer = _build(extractor or MFCC, rate), _build(enhancer, rate)
+    if isinstance(extractor, FrontEnd):
+        raise ValueError(
+            f"{type(extractor).__name__} is a whole chain. Pass it as the layer, with no extractor."
+        )
+    for attribute in "sample_rate", "num_features", "frame_shift_ms":
+        if not getattr(extractor, attribute, None):
+            raise ValueError(
+                f"a job needs the extractor's {attribute}. Give {type(extractor).__name__} that attribute."
+            )
+    if is_whole and (model.extractor, model.enhancer) == (extractor, enhancer):
+        return model
+    layers = _layers(model, extractor.num_features, extractor)
+    if (needed := FrontEnd(None, *layers).layers.num_features) not in (None, extractor.num_features):
+        raise CorpusError(
+            f"the model takes {needed} features, but the front end, {type(extractor).__name__}, "
+            f"has {extractor.num_features}"
+        )
+    return FrontEnd(extractor, *layers, enhancer=enhancer)
+
+
+def _layers(model: Any, size: int, extractor: nn.Module | None) -> list[FeatureLayer]:
+    if isinstance(model, FrontEnd):
+        return list(model.layers)
+    if model is VTS:
+        layer = VTS(size, **vts_options(extractor))
+    elif hasattr(model, "for_extractor"):  # The command line's chains take options from the extractor too.
+        layer = model.for_extractor(size, extractor)
+    else:
+        layer = _build(model, size)
+    if isinstance(layer, FrontEnd):
+        raise ValueError(f"pass a {type(layer).__name__} or that class, and not a function that makes one")
+    if not isinstance(layer, FeatureLayer):
+        raise ValueError(f"layer is a {type(layer).__name__}, which does not transform features")
+    return [layer]
+
+
+def _build(recipe: Any, size: int) -> Any:
+    """Return a module as it is, or call a class or function that makes one for a size or a sample rate."""
+    return recipe(size) if _is_recipe(recipe) else recipe
+
+
+def _is_recipe(value: object) -> bool:
+    return callable(value) and not isinstance(value, nn.Module)
