@@ -110,6 +110,12 @@ def test_robust_makes_its_own_features(run, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "make"),
     [
+        ("--method cmvn --window 9", lambda: torchheq.CMVN(window=9, center=True)),
+        ("--method cmn --window 9 --causal", lambda: torchheq.CMN(window=9)),
+        (
+            "--method cmvn,gaussian --window 9",
+            lambda: torchheq.Sequential(torchheq.CMVN(), torchheq.GaussianHEQ(cdf=torchheq.WindowRank(9))),
+        ),
         ("--method 'Sigmoid(7, slope=20)'", lambda: torchheq.SigmoidHEQ(13, 7, 20)),
         (
             "--method deltas,cmn --method 'table(cdf=soft-rank(0.5))'",

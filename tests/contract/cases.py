@@ -26,6 +26,9 @@ __all__ = [
 
 VARIANTS = {
     "SoftRank-trainable": lambda: heq.SoftRank(0.2, trainable=True),
+    "CMVN-causal": lambda: heq.CMVN(window=20),
+    "CMN-centred": lambda: heq.CMN(window=20, center=True),
+    "Deltas-kaldi": lambda: heq.Deltas(style="kaldi"),
     "GaussianHEQ-soft": lambda: heq.GaussianHEQ(cdf=heq.SoftRank()),
     "TableHEQ-histogram": lambda: heq.TableHEQ(WIDTH, 64, table="histogram"),
     "TableHEQ-bin_means": lambda: heq.TableHEQ(WIDTH, 64, table="bin_means"),

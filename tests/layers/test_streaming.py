@@ -22,6 +22,9 @@ def causal(**options):
 STREAMS = {
     "levels": causal,
     "one-frame window": lambda: heq.WindowRank(1, center=False),
+    "global": lambda: heq.GlobalMVN(WIDTH),
+    "sliding CMVN": lambda: heq.Sequential(heq.CMN(window=30), heq.CMVN(window=9)),
+    "one-frame CMN": lambda: heq.CMN(window=1),
     "gaussian": lambda: heq.GaussianHEQ(cdf=causal()),
     "warm table": lambda: heq.TableHEQ(WIDTH, cdf=causal(warm_up=7, num_features=WIDTH)),
     "polynomial": lambda: heq.PolynomialHEQ(WIDTH, cdf=causal()),

@@ -26,7 +26,10 @@ def blocks(page, language="python"):
 
 @pytest.mark.parametrize("name", INTERFACE["names"])
 def test_a_call_may_only_gain_optional_arguments(name):
-    value, old = pkgutil.resolve_name(f"torchheq.{name}".replace(".corpus.", ".corpus:")), INTERFACE["names"][name]
+    value, old = (
+        pkgutil.resolve_name(f"torchheq.{name}".replace(".corpus.", ".corpus:")),
+        INTERFACE["names"][name],
+    )
     if old is None:
         return
     new = dict(inspect.signature(value).parameters)

@@ -110,8 +110,11 @@ class Extractor(Component):
                 statics = self._statics(pad(samples, (0, self._framing.length, 0, 1)))[:batch, :0]
             else:
                 statics = self._statics(samples)
-            features = append_deltas(statics, lengths, self.deltas)
+            features = self._append_deltas(statics, lengths)
         return (features, lengths) if waveforms.ndim == 2 else (features[0], lengths[0])
+
+    def _append_deltas(self, statics: Tensor, lengths: Tensor) -> Tensor:
+        return append_deltas(statics, lengths, self.deltas)
 
     def _statics(self, samples: Tensor) -> Tensor:
         raise NotImplementedError

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchheq._component import check_choice, check_integer
 from torchheq.audio._extractor import Extractor
 from torchheq.functional.cepstra import dct_matrix
+from torchheq.functional.deltas import append_kaldi_deltas
 from torchheq.functional.notch import remove_offset
 
 
@@ -22,8 +23,8 @@ class MFCC(Extractor):
     The defaults follow the standard at 8 and 16 kHz, except that c0 comes first. Other rates keep the same
     durations. A frame holds c0 to c12, then their deltas, then their accelerations.
 
-    ``style="kaldi"`` takes Kaldi's filter bank (see :class:`LogMel`) and an orthonormal cosine transform. The
-    other options keep their defaults, so ``compute-mfcc-feats --dither=0`` is
+    ``style="kaldi"`` takes Kaldi's filter bank (see :class:`LogMel`), an orthonormal cosine transform and the
+    deltas of ``add-deltas``. The other options keep their defaults, so ``compute-mfcc-feats --dither=0`` is
     ``MFCC(16000, style="kaldi", energy=True, lifter=22, deltas=0)``.
 
     Args:
@@ -85,6 +86,11 @@ class MFCC(Extractor):
         self._register_constant(
             "_dct", lambda: dct_matrix(num_cepstra, num_mels, lifter, orthonormal=style == "kaldi").T
         )
+
+    def _append_deltas(self, statics: Tensor, lengths: Tensor) -> Tensor:
+        if self.style == "kaldi":
+            return append_kaldi_deltas(statics, lengths, self.deltas)
+        return super()._append_deltas(statics, lengths)
 
     def _statics(self, samples: Tensor) -> Tensor:
         is_kaldi = self.style == "kaldi"

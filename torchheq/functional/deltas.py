@@ -36,6 +36,18 @@ def append_deltas(features: Tensor, lengths: Tensor, order: int = 2, window: int
     return deltas(features, lengths, order, window)
 
 
+def append_kaldi_deltas(features: Tensor, lengths: Tensor, order: int = 2, window: int = 2) -> Tensor:
+    """:func:`append_deltas` as Kaldi's ``add-deltas`` has it: only the static features repeat beyond the ends."""
+    time, extra = features.shape[1], (order - 1) * window
+    if extra <= 0 or time == 0:
+        return append_deltas(features, lengths, order, window)
+    steps = torch.arange(-extra, time + extra, device=features.device)
+    rows = torch.minimum(steps, lengths[:, None] - 1).clamp_min(0)
+    extended = features.gather(1, rows[..., None].expand(-1, -1, features.shape[2]))
+    output = deltas(extended, lengths + 2 * extra, order, window).narrow(1, extra, time)
+    return torch.where((steps.narrow(0, extra, time) < lengths[:, None])[..., None], output, 0)
+
+
 def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
     yield source.random(*source.size), source.lengths(), 2, 2
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchheq.backends.dispatch import is_captured
 from torchheq.functional.masks import finish, frame_mask, min_variance
 
 _INFINITY = 3  # Standard deviations from the mean at which an infinity is put.
@@ -43,7 +44,7 @@ def normalize_in_windows(
         norm_vars: Divide by the population standard deviation. A constant window gives 0.
     """
     time = features.shape[1]
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if is_captured():
         size, num_blocks = (
             window,
             time // window + 2,

@@ -18,13 +18,19 @@ def stream_cdf(features: Tensor, lengths: Tensor, past: Tensor, temperature: flo
 
     ``past`` is ``(batch, window - 1, feature)``, with NaN for the frames that have not happened.
     """
-    (batch, time, width), kept = features.shape, past.shape[1]
+    kept = past.shape[1]
     frames = torch.cat([past, features], 1)
     levels = window_cdf(frames, lengths + kept, None, Window(kept + 1, False, kept), temperature)
-    if is_readable(lengths) and lengths.tolist() == [time] * batch:
-        return levels, frames.detach()[:, time:].clone()
+    return levels, latest_frames(frames, lengths, kept)
+
+
+def latest_frames(frames: Tensor, lengths: Tensor, kept: int) -> Tensor:
+    """The last ``kept`` frames of each stream, from that many past ones and ``lengths`` new ones."""
+    batch, time, width = frames.shape
+    if is_readable(lengths) and lengths.tolist() == [time - kept] * batch:
+        return frames.detach()[:, time - kept :].clone()
     latest = lengths[:, None, None] + torch.arange(kept, device=frames.device)[:, None]
-    return levels, frames.detach().gather(1, latest.expand(-1, -1, width))
+    return frames.detach().gather(1, latest.expand(-1, -1, width))
 
 
 def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:

@@ -1,9 +1,11 @@
 """Deltas as a layer, so that they can follow the normalization of static features."""
 
+from typing import Literal
+
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
-from torchheq.functional.deltas import MAX_ORDER, append_deltas
+from torchheq.functional.deltas import MAX_ORDER, append_deltas, append_kaldi_deltas
 from torchheq.functional.masks import finish, is_surely_finite, sanitize
 from torchheq.layers.base import FeatureLayer
 
@@ -21,22 +23,29 @@ class Deltas(FeatureLayer):
     Args:
         order: 1 appends deltas, 2 accelerations as well, and 3 third differentials too.
         context: Frames on each side, :math:`N`.
+        style: ``"kaldi"`` is ``add-deltas``, which repeats only the static features beyond the ends. That
+            changes the accelerations of the first and last ``context`` frames.
 
     Example:
         >>> Deltas()(torch.zeros(100, 13)).shape
         torch.Size([100, 39])
     """
 
-    def __init__(self, order: int = 2, *, context: int = 2) -> None:
+    _later_arguments = ("style",)
+    style = "htk"  # A layer that the first release pickled has none of its own.
+
+    def __init__(self, order: int = 2, *, context: int = 2, style: Literal["htk", "kaldi"] = "htk") -> None:
         super().__init__()
         self.order = check_choice("order", check_integer("order", order), range(1, MAX_ORDER + 1))
         self.context = check_integer("context", context)
+        self.style = check_choice("style", style, ("htk", "kaldi"))
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        append = append_kaldi_deltas if self.style == "kaldi" else append_deltas
         if is_surely_finite(features):
-            return append_deltas(features, lengths, self.order, self.context)
+            return append(features, lengths, self.order, self.context)
         values, _ = sanitize(features, lengths)
-        return finish(append_deltas(values, lengths, self.order, self.context), features, lengths)
+        return finish(append(values, lengths, self.order, self.context), features, lengths)
 
     def _output_size(self, num_features: int) -> int:
         return num_features * (self.order + 1)

@@ -91,16 +91,7 @@ class WindowRank(CDF):
             raise RuntimeError(
                 "A centred WindowRank cannot stream, because it looks ahead. Pass center=False."
             )
-        (batch, _, width), kept = features.shape, self.window - 1
-        if state is None:
-            return pad(self._lead_in(features), (0, 0, kept - self.warm_up, 0), value=torch.nan)
-        if state and state[0].shape == (batch, kept, width):
-            return state.pop(0).to(features)
-        found = tuple(state[0].shape) if state else "nothing"
-        raise ValueError(
-            f"state must hold a tensor of shape {(batch, kept, width)} for this layer and chunk, but holds "
-            f"{found}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
-        )
+        return take_past(state, features, self.window - 1, self._lead_in(features) if state is None else None)
 
     def _equalize_stream(
         self, reference: Curve | Formula, features: Tensor, lengths: Tensor, state: list[Tensor] | None
@@ -114,3 +105,20 @@ class WindowRank(CDF):
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         levels, following = stream_cdf(features, lengths, self._past(features, state), self.temperature)
         return levels, (following,)
+
+
+def take_past(
+    state: list[Tensor] | None, features: Tensor, kept: int, lead_in: Tensor | None = None
+) -> Tensor:
+    """Take ``kept`` past frames off the front of ``state``. A new stream has NaN, and then any ``lead_in``."""
+    batch, _, width = features.shape
+    if state is None:
+        lead_in = features[:, :0].detach() if lead_in is None else lead_in
+        return pad(lead_in, (0, 0, kept - lead_in.shape[1], 0), value=torch.nan)
+    if state and state[0].shape == (batch, kept, width):
+        return state.pop(0).to(features)
+    found = tuple(state[0].shape) if state else "nothing"
+    raise ValueError(
+        f"state must hold a tensor of shape {(batch, kept, width)} for this layer and chunk, but holds "
+        f"{found}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
+    )
