@@ -11,12 +11,14 @@ import click
 import torch
 from threadpoolctl import threadpool_limits
 
-from recipes.benchmark import growth, latency, layers, ranks, speech
+from recipes.benchmark import growth, latency, layers, ranks, speech, training
 from recipes.measure import describe_machine
 
 PARTS = {
     "exact": ranks.exact,
     "soft": ranks.soft,
+    "training": training.references,
+    "backward": training.backward_passes,
     "adapted": speech.adapted,
     "layers": layers.speed_and_memory,
     "utterance": latency.utterance,

@@ -62,8 +62,10 @@ def unpadded(batch: Tensor, lengths: Tensor) -> list[np.ndarray]:
     return [row[:length].cpu().numpy() for row, length in zip(batch, lengths.tolist(), strict=True)]
 
 
-def with_backward(function: Callable[[Tensor], Tensor | Sequence[Tensor]], values: Tensor) -> Job:
-    """A job that calls ``function`` and then finds the gradient of its input."""
+def with_backward(
+    function: Callable[[Tensor], Tensor | Sequence[Tensor]], values: Tensor, parameters: Sequence[Tensor] = ()
+) -> Job:
+    """A job that calls ``function`` and then finds the gradients of its input and of ``parameters``."""
     leaf, incoming = values.detach().requires_grad_(), list[Tensor]()
 
     def run() -> object:
@@ -73,6 +75,16 @@ def with_backward(function: Callable[[Tensor], Tensor | Sequence[Tensor]], value
         ]
         if not incoming:
             incoming.extend(map(torch.randn_like, outputs))
-        return torch.autograd.grad(outputs, leaf, incoming)
+        return torch.autograd.grad(outputs, [leaf, *parameters], incoming)
+
+    return run
+
+
+def in_torch(job: Job) -> Job:
+    """The same job on the plain torch back end."""
+
+    def run() -> object:
+        with torchheq.backend("torch"):
+            return job()
 
     return run

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from importlib.util import find_spec
 
@@ -13,7 +12,7 @@ from sklearn.preprocessing import quantile_transform
 from torch import Tensor
 
 import torchheq
-from recipes.benchmark.inputs import Job, random_batch, unpadded, with_backward
+from recipes.benchmark.inputs import Job, in_torch, random_batch, unpadded, with_backward
 from recipes.measure import median_seconds, print_table
 
 
@@ -43,14 +42,6 @@ def torchsort_job(features: Tensor, lengths: Tensor) -> Job:
     return lambda: torch.autograd.grad([torchsort.soft_rank(row) for row in rows], rows, incoming)
 
 
-def portable(job: Job, device: str) -> Job:
-    def run() -> object:
-        with torchheq.functional.portable_path() if device == "cpu" else nullcontext():
-            return job()
-
-    return run
-
-
 def exact(device: str) -> None:
     features, lengths = random_batch(device=device)
     arrays, width = unpadded(features, lengths), features.shape[2]
@@ -65,7 +56,7 @@ def exact(device: str) -> None:
         "`GaussianHEQ`": gaussian,
         "`TableHEQ`": forward(torchheq.TableHEQ(width).fit(arrays[:4]).to(device)),
         "`SigmoidHEQ`": forward(torchheq.SigmoidHEQ(width).fit(arrays[:4]).to(device)),
-        "`GaussianHEQ`, portable path": portable(gaussian, device),
+        "`GaussianHEQ`, plain torch": in_torch(gaussian),
         "torch, double `argsort` (ignores ties)": forward(double_argsort),
         "SciPy `rankdata`, per utterance": lambda: [
             ndtri((rankdata(x, axis=0) - 0.5) / len(x)) for x in arrays
@@ -88,7 +79,7 @@ def exact(device: str) -> None:
 def soft(device: str) -> None:
     features, lengths = random_batch(device=device)
     ours = with_backward(partial(torchheq.SoftRank(), lengths=lengths), features)
-    jobs = {"`SoftRank`": ours, "`SoftRank`, portable path": portable(ours, device)}
+    jobs = {"`SoftRank`": ours, "`SoftRank`, plain torch": in_torch(ours)}
     if find_spec("torchsort"):
         jobs["torchsort `soft_rank`"] = torchsort_job(features, lengths)
     else:
