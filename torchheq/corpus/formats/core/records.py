@@ -65,6 +65,8 @@ def _parse(decoder: json.JSONDecoder, where: str, text: str) -> Iterator[Any]:
     while at < len(text):
         try:
             value, at = decoder.raw_decode(text, at)
+        except CorpusError:
+            raise
         except (ValueError, RecursionError) as error:
             raise CorpusError(f"{where}: this is not JSON: {error}") from None
         yield from value if isinstance(value, list) else [value]

@@ -6,22 +6,20 @@ were joined. Only the containers' own sizes and marks tell.
 
 import re
 import struct
-import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from torchheq.corpus.formats.core.utterance import CorpusError
-from torchheq.corpus.formats.decoding import flac, mpeg
-from torchheq.corpus.formats.decoding.parts import Data, Part, cut_short, skip_tags
+from torchheq.corpus.formats.decoding import flac, frames, packets
+from torchheq.corpus.formats.decoding.parts import CHUNK_NAME, Data, Part, cut_short, skip_tags
 
 _UNKNOWN_SIZE = 0x7F000000  # programs that write to a pipe put a size above this in the header, or 0
 _MAX_JUNK = 1024  # bytes after the audio that are taken for a tag of some other kind
 _ZEROS = re.compile(rb"\0*")
-_NAME = re.compile(rb"[A-Za-z0-9_\xa9][ -~]{3}")
+_GSM = 0x31
+_WHOLE_BLOCKS = (1, 2, 3, 6, 7, 0x11, _GSM, 0xFFFE)  # the WAV codecs whose blocks have one size
 _METADATA = (b"LIST", b"id3 ", b"ID3 ", b"cue ", b"bext", b"iXML", b"smpl", b"_PMX")
-_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
-_EBML, _SEGMENT, _CLUSTER = 0x1A45DFA3, 0x18538067, 0x1F43B675
 
 
 class _Layout(NamedTuple):
@@ -44,15 +42,21 @@ _CAF = _Layout(8, struct.Struct(">4sQ"), 1, (b"data",), empty=4)
 
 def _chunks(layout: _Layout, data: Data, start: int) -> Part:
     at, frame_size = start + layout.first, 1
+    # In 8SVX, and in GSM below, libsndfile would decode the byte that pads a chunk.
+    demuxer = "iff" if data[start + 8 : start + 12] == b"8SVX" else None
     while True:
         name, size = layout.header.unpack_from(data, at)
         body, size = at + layout.header.size, max(size - layout.counted, 0)
         if name[:4] in layout.audio:
             break
-        if name == b"fmt " and layout is _RIFF and data[body : body + 2] in (b"\1\0", b"\3\0", b"\xfe\xff"):
-            frame_size = struct.unpack_from("<H", data, body + 12)[0] or 1
+        if name == b"fmt " and layout is _RIFF and size >= 14:
+            codec, block = struct.unpack_from("<H10xH", data, body)
+            frame_size, demuxer = (
+                max(block, 1) if codec in _WHOLE_BLOCKS else 1,
+                "wav" if codec == _GSM else None,
+            )
         at = body + size + -size % layout.alignment
-        if not _NAME.match(data, at) and _NAME.match(data, body + size):  # some writers do not pad
+        if not CHUNK_NAME.match(data, at) and CHUNK_NAME.match(data, body + size):  # some writers do not pad
             at = body + size
     is_long = data[start : start + 4] in (b"RF64", b"BW64")
     if is_long and size == 0xFFFFFFFF:
@@ -63,7 +67,8 @@ def _chunks(layout: _Layout, data: Data, start: int) -> Part:
     if body + size <= len(data) + 1:
         end = _skip_chunks(layout, data, min(body + size, len(data)), -size % layout.alignment)
         if not is_marker or end == len(data) or _survey_at(data, end):
-            return Part(start, end)
+            whole = layout.header.pack(name, size - size % frame_size) if demuxer == "wav" else b""
+            return Part(start, end, demuxer, ((at - start, whole),) if whole else ())
     elif not is_marker:
         raise cut_short(len(data) - body, size, "bytes of audio")
     end = _next_like(data, start, body)
@@ -73,18 +78,18 @@ def _chunks(layout: _Layout, data: Data, start: int) -> Part:
         return Part(start, end, patches=((20, struct.pack("<QQ", end - start - 8, size)),))
     if layout.header.size == 8 and end - start >= 2**32:
         raise CorpusError("it holds more than the 4 GB that its header can describe. Save it as FLAC.")
-    patches = [(at - start, layout.header.pack(name, size + layout.counted))]
+    patches = [(at - start, layout.header.pack(name, size - size % frame_size + layout.counted))]
     if layout is not _CAF:
         outer = layout.header.unpack_from(data, start)[0]
         patches.append((0, layout.header.pack(outer, end - start - layout.header.size + layout.counted)))
-    return Part(start, end, patches=tuple(patches))
+    return Part(start, end, demuxer, tuple(patches))
 
 
 def _skip_chunks(layout: _Layout, data: Data, at: int, padding: int) -> int:
     """Pass the chunks that follow the audio."""
     while True:
         at += len(_ZEROS.match(data, at, at + padding)[0])  # type: ignore[index]
-        if at + layout.header.size > len(data) or not _NAME.match(data, at) or _survey_at(data, at):
+        if at + layout.header.size > len(data) or not CHUNK_NAME.match(data, at) or _survey_at(data, at):
             return at
         name, size = layout.header.unpack_from(data, at)
         end = at + layout.header.size + max(size - layout.counted, 0)
@@ -130,88 +135,21 @@ def _sphere(data: Data, start: int) -> Part:
     return _sized(data, start, header, size * channels or None)
 
 
-def _ogg(data: Data, start: int) -> Part:
-    pages: dict[int, int | None] = {}  # the number of each stream's next page, or None after its last
-    at = start
-    while not pages or any(number is not None for number in pages.values()):
-        if at == len(data):
-            raise CorpusError(
-                "it is cut short: its last page lacks the mark that ends an Ogg stream. "
-                "If the recording is whole, mend it with `ffmpeg -i IN -c copy OUT.ogg`."
-            )
-        mark, flags, serial, number, checksum, count = struct.unpack_from("<4sxB8xIIIB", data, at)
-        end = at + 27 + count + sum(data[at + 27 : at + 27 + count])
-        if end > len(data):
-            raise cut_short(len(data) - at, end - at, "bytes in its last page")
-        if mark != b"OggS" or _ogg_checksum(data[at : at + 22] + bytes(4) + data[at + 26 : end]) != checksum:
-            raise CorpusError(f"it is damaged: the page at byte {at:,} fails its checksum")
-        if pages.get(serial, number) != number:
-            raise CorpusError(f"it is cut short or damaged: a page is missing at byte {at:,}")
-        pages[serial], at = None if flags & 4 else number + 1, end
-    return Part(start, at, demuxer="ogg" if len(pages) > 1 else None)
+def _sox(data: Data, start: int) -> Part:
+    header, samples = struct.unpack_from("<IQ", data, start + 4)
+    return _sized(data, start, 4 + max(header, 28), 4 * samples or None)._replace(demuxer="sox")
 
 
-def _ogg_checksum(page: bytes) -> int:
-    """Ogg's CRC is zlib's with the bits in the other order, and without its inversions."""
-    value = zlib.crc32(page.translate(_REVERSED_BITS), 0xFFFFFFFF) ^ 0xFFFFFFFF
-    return int.from_bytes(value.to_bytes(4, "little").translate(_REVERSED_BITS))
-
-
-def _mp4(data: Data, start: int) -> Part:
-    at, awaits_audio = start, True
-    while _NAME.match(data, at + 4):
-        size, name = struct.unpack_from(">I4s", data, at)
-        if name == b"ftyp" and at > start:
-            break
-        size = struct.unpack_from(">Q", data, at + 8)[0] if size == 1 else size or len(data) - at
-        if at + size > len(data):
-            raise cut_short(len(data) - at, size, f"bytes in its {name.decode('latin-1')!a} box")
-        awaits_audio = name == b"moof" or (awaits_audio and name != b"mdat")
-        at += max(size, 8)
-    if awaits_audio or 0 < len(data) - at < 8:
-        raise CorpusError("it is cut short: it ends where audio should follow")
-    return Part(start, at, demuxer="mov")
-
-
-def _matroska(data: Data, start: int) -> Part:
-    def number(at: int) -> tuple[int, int]:
-        width = 9 - data[at].bit_length()
-        if width > 8:
-            raise CorpusError(f"it is damaged at byte {at:,}")
-        return int.from_bytes(data[at : at + width]), width
-
-    at = start
-    while at < len(data):
-        name, width = number(at)
-        if name == _EBML and at > start:
-            break
-        size, size_width = number(at + width)
-        body, size = at + width + size_width, size & (unknown := 2 ** (7 * size_width) - 1)
-        if body > len(data):
-            raise IndexError
-        if size == unknown and name in (
-            _SEGMENT,
-            _CLUSTER,
-        ):  # it was streamed, so only its children have sizes
-            at = body
-            continue
-        if (at := body + size) > len(data):
-            raise cut_short(len(data) - body, size, "bytes in its last block")
-        if name == _SEGMENT:
-            break
-    return Part(start, at, demuxer="matroska")
+def _avr(data: Data, start: int) -> Part:
+    _, bits, samples = struct.unpack_from(">HH10xI", data, start + 12)
+    _sized(data, start, 128, samples * bits // 8)  # writers differ on whether that counts both channels
+    return _unsized(None, data, start)
 
 
 def _avi(data: Data, start: int) -> Part:
     if (size := struct.unpack_from("<I", data, start + 4)[0]) < _UNKNOWN_SIZE:
         _sized(data, start, 8, size)
     return _unsized("avi", data, start)
-
-
-def _transport_stream(data: Data, start: int) -> Part:
-    if rest := (len(data) - start) % 188:
-        raise cut_short(rest, 188, "bytes in its last packet")
-    return Part(start, len(data), demuxer="mpegts")
 
 
 def _unsized(demuxer: str | None, data: Data, start: int) -> Part:
@@ -223,7 +161,7 @@ _SURVEYS: dict[re.Pattern[bytes], Callable[[Data, int], Part]] = {
     for magic, survey in [
         (rb"R(?:IFF|F64).{4}WAVE", partial(_chunks, _RIFF)),
         (flac.MAGIC, flac.survey),
-        (rb"OggS\0", _ogg),
+        (rb"OggS\0", packets.ogg),
         (rb"BW64.{4}WAVE", partial(_chunks, _RIFF)),
         (rb"RIFX.{4}WAVE", partial(_chunks, _RIFX)),
         (rb"FORM.{4}(?:AIF[FC]|8SVX|16SV)", partial(_chunks, _FORM)),
@@ -231,23 +169,30 @@ _SURVEYS: dict[re.Pattern[bytes], Callable[[Data, int], Part]] = {
         (rb"caff\0\x01\0\0", partial(_chunks, _CAF)),
         (rb"\.snd\0\0|dns\...\0\0", _sun),
         (rb"NIST_1A\n", _sphere),
-        (rb"\0\0..ftyp", _mp4),
-        (rb"\x1a\x45\xdf\xa3", _matroska),
+        (rb"\0\0..ftyp", packets.mp4),
+        (rb"\x1a\x45\xdf\xa3", packets.matroska),
         (rb"RIFF.{4}AVI ", _avi),
-        (rb"(?:G.{187}){3}", _transport_stream),
+        (rb"(?:G.{187}){3}", packets.transport_stream),
         (rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", partial(_unsized, "asf")),
-        (rb"FLV\x01.\0\0\0\x09", partial(_unsized, "flv")),
+        (rb"FLV\x01.\0\0\0\x09", packets.flv),
         (rb"#!AMR(?:-WB)?\n", partial(_unsized, "amr")),
         (rb"TTA1\x01\0", partial(_unsized, "tta")),
         (rb"nut/multimedia container", partial(_unsized, "nut")),
-        (rb"Creative Voice File\x1a", partial(_unsized, None)),
+        (rb"Creative Voice File\x1a", packets.creative_voice),
+        (rb"\0\0\x01\xba", packets.program_stream),
+        (rb"\.SoX", _sox),
+        (rb"2BIT", _avr),
+        (
+            rb"\x64\xa3[\x01-\x04]\0.{4}[\0-\x08]\0\0| paf\0\0\0\0|fap \0\0\0\0|MATLAB 5",
+            partial(_unsized, None),
+        ),
     ]
 }
 
 
 def _survey_at(data: Data, at: int) -> Callable[[Data, int], Part] | None:
     found = next((survey for magic, survey in _SURVEYS.items() if magic.match(data, at)), None)
-    return found or (mpeg.survey if mpeg.starts_at(data, at) else None)
+    return found or (frames.survey if frames.starts_at(data, at) else None)
 
 
 def split(data: Data, start: int = 0) -> list[Part]:

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
@@ -19,7 +20,8 @@ BLOCK_VALUES = 2**18
 
 _WRONG_SIZE = re.compile(r"truncated|\(should be", re.IGNORECASE)
 # Demuxers whose duration is read from a header, and not estimated from the bit rate.
-_STATED_DURATION = {"ape", "asf", "flv", "mov", "mpc8", "rm", "tak", "tta", "wv"}
+_STATED_DURATION = {"ape", "asf", "mov", "mpc8", "tak", "tta", "wv"}
+_OPUS_FRAME = 120  # samples at 48 kHz, of which any packet holds a multiple
 _DURATION_SLACK = 0.25  # seconds: codecs' delay and padding are counted in some durations
 
 
@@ -139,6 +141,7 @@ def ffmpeg_blocks(file: IO[bytes], demuxer: str | None) -> Iterator[Block]:
         track.codec_context.thread_count = 1
         # Old MP3 encoders wrote wrong checksums.
         track.codec_context.options = {"err_detect": "explode" if name == "mp3" else "explode+crccheck"}
+        is_opus_in_webm = name == "matroska" and track.codec_context.name.endswith("opus")
         # Frames are short, so they are gathered in C before NumPy sees them.
         queue, converter, setting = av.AudioFifo(), av.AudioResampler("flt"), None
         for packet in container.demux(track):
@@ -150,6 +153,8 @@ def ffmpeg_blocks(file: IO[bytes], demuxer: str | None) -> Iterator[Block]:
                     queue, converter = av.AudioFifo(), av.AudioResampler("flt")
                 frame.pts = None
                 queue.write(frame)
+                if is_opus_in_webm and not seconds and (rest := _rest_of_delay(track, frame.samples)):
+                    queue.read(rest)
                 seconds += frame.samples / frame.sample_rate
                 if queue.samples >= BLOCK_VALUES // 8:
                     yield from _drain(queue, converter)
@@ -164,6 +169,14 @@ def _drain(queue: Any, converter: Any) -> Iterator[Block]:
     if queue.samples:
         for frame in converter.resample(queue.read()):
             yield frame.sample_rate, frame.to_ndarray().reshape(frame.samples, -1)
+
+
+def _rest_of_delay(track: Any, first_samples: int) -> int:
+    """Older FFmpeg wrote Opus's delay into WebM at the input's rate, and newer FFmpeg then drops too little."""
+    delay, rate = struct.unpack_from("<HI", (track.codec_context.extradata or b"").ljust(16, b"\0"), 10)
+    dropped = delay * rate // 48_000
+    is_short = dropped < delay < first_samples + dropped and (first_samples + dropped) % _OPUS_FRAME == 0
+    return delay - dropped if is_short and (first_samples + delay) % _OPUS_FRAME else 0
 
 
 def _duration(container: Any, track: Any) -> float:

@@ -9,6 +9,8 @@ from torchheq.corpus.formats.core.utterance import CorpusError
 
 Data = bytes | mmap.mmap
 
+CHUNK_NAME = re.compile(rb"[A-Za-z0-9_\xa9][ -~]{3}")
+
 _ID3 = re.compile(rb"ID3[\x02-\x04]\0(.)([\0-\x7f]{4})", re.DOTALL)
 _APE = re.compile(rb"APETAGEX.{24}", re.DOTALL)
 _LYRICS = re.compile(rb"LYRICSBEGIN.*?LYRICS(?:200|END)", re.DOTALL)

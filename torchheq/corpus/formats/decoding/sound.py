@@ -12,8 +12,9 @@ import numpy as np
 
 from torchheq.corpus.formats.core.spool import Blocks
 from torchheq.corpus.formats.core.utterance import MAX_VALUES, CorpusError, Utterance
-from torchheq.corpus.formats.decoding import containers, decoders, mpeg
+from torchheq.corpus.formats.decoding import containers, decoders
 from torchheq.corpus.formats.decoding.decoders import Block
+from torchheq.corpus.formats.decoding.frames import find_start
 from torchheq.corpus.formats.decoding.parts import Data, Part, cut_short
 from torchheq.corpus.formats.decoding.resampling import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
@@ -50,6 +51,8 @@ class Recording(NamedTuple):
         """Read a segment."""
         scale = 1 if segment.in_samples else self.rate
         start, end = segment.start * scale, self.frames if segment.end is None else segment.end * scale
+        if segment.end is not None and end <= start:
+            raise CorpusError(f"a segment cannot run from {segment.start} to {segment.end}")
         if (start and start >= self.frames) or end > self.frames + _MAX_OVERSHOOT * self.rate:
             raise CorpusError(
                 f"the segment lies beyond the end of its recording, at {self.frames / self.rate:.2f} s"
@@ -109,7 +112,7 @@ class Sound:
         demuxer = HEADERLESS.get(os.path.splitext(name)[1].lower()) or decoders.find_demuxer(self._file)
         if demuxer is None:
             raise CorpusError("it cannot be read as audio: neither libsndfile nor FFmpeg finds any in it")
-        if demuxer in ("mp3", "aac") and (start := mpeg.find_start(self._data)) is not None:
+        if demuxer in ("mp3", "aac", "ac3", "eac3") and (start := find_start(self._data)) is not None:
             return containers.split(self._data, start)
         return [whole._replace(demuxer=demuxer)]
 

@@ -1,4 +1,4 @@
-"""Walking the frames of MP3, MP2 and ADTS AAC, which have no container to state their length."""
+"""Walking the frames of MP3, MP2, ADTS AAC, AC-3 and DTS, which have no container to state their length."""
 
 import re
 from functools import lru_cache
@@ -6,9 +6,11 @@ from functools import lru_cache
 from torchheq.corpus.formats.core.utterance import CorpusError
 from torchheq.corpus.formats.decoding.parts import Data, Part, cut_short
 
-_SYNC = re.compile(rb"\xff(?=[\xe2-\xff])")
+_SYNC = re.compile(rb"\xff(?=[\xe2-\xff])|\x0b\x77")
 _LENGTH_FRAME = re.compile(rb"(?:Xing|Info)\0\0\0(.)(.{4})|VBRI.{10}(.{4})", re.DOTALL)
 _MAX_LEAD = 2**16
+_HEADER = 8
+_AC3_RATES = (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512, 576, 640)
 # In kilobits a second, for MPEG-1 or not, and the layer.
 _LOW_RATES = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
 _BIT_RATES = {
@@ -33,24 +35,35 @@ def _mpeg_size(header: bytes) -> int:
     return bits and (72 if layer == 3 and version != 3 else 144) * bits // rate + padding
 
 
-def _is_adts(header: bytes) -> bool:
-    return header[0] == 0xFF and header[1] & 0xF6 == 0xF0
-
-
-def _frame_size(data: Data, at: int) -> int:
-    if len(header := data[at : at + 6]) < 6:
+def _ac3_size(header: bytes) -> int:
+    rate_code, size_code = divmod(header[4], 64)
+    if header[5] >> 3 > 10:  # E-AC-3
+        return 2 * (int.from_bytes(header[2:4]) % 2048 + 1)
+    if rate_code == 3 or size_code >= 2 * len(_AC3_RATES):
         return 0
-    if _is_adts(header):
-        return size if (size := int.from_bytes(header[3:]) >> 5 & 0x1FFF) >= 7 else 0
-    return _mpeg_size(header[:3])
+    words = 96_000 * _AC3_RATES[size_code // 2] // (48000, 44100, 32000)[rate_code]
+    return 2 * (words + (size_code & 1 if rate_code == 1 else 0))
+
+
+def _frame(data: Data, at: int) -> tuple[str, int]:
+    """FFmpeg's name for the stream of the frame at this byte, and its size, which is 0 if there is none."""
+    if len(header := data[at : at + _HEADER]) < _HEADER:
+        return "", 0
+    if header[0] == 0xFF and header[1] & 0xF6 == 0xF0:
+        return "aac", size if (size := int.from_bytes(header[3:6]) >> 5 & 0x1FFF) >= 7 else 0
+    if header.startswith(b"\x0b\x77"):
+        return "eac3", _ac3_size(header)
+    if header.startswith(b"\x7f\xfe\x80\x01"):
+        return "dts", (int.from_bytes(header[5:8]) >> 4 & 0x3FFF) + 1
+    return "mp3", _mpeg_size(header[:3])
 
 
 def starts_at(data: Data, at: int) -> bool:
     """Whether frames follow each other from this byte, too regularly to be chance."""
     start = data[at : at + 2]
     for number in range(4):
-        if not (size := _frame_size(data, at)) or data[at + 1] | 1 != start[1] | 1:
-            return number > 1 and (at >= len(data) - 5 or data[at : at + 3] in (b"TAG", b"ID3"))
+        if not (size := _frame(data, at)[1]) or data[at + 1] | 1 != start[1] | 1:
+            return number > 1 and (at > len(data) - _HEADER or data[at : at + 3] in (b"TAG", b"ID3"))
         at += size
     return True
 
@@ -65,25 +78,25 @@ def find_start(data: Data, at: int = 0) -> int | None:
 def survey(data: Data, start: int) -> Part:
     """Find where the frames end, or where another file's length frame begins."""
     kind = data[start + 1] | 1
-    is_adts = _is_adts(data[start : start + 2])
-    stated = None if is_adts else _stated_frames(data, start)
+    demuxer = _frame(data, start)[0]
+    stated = _stated_frames(data, start) if demuxer == "mp3" else None
     at, count = start, 0
-    while (size := _frame_size(data, at)) and data[at + 1] | 1 == kind:
-        if count and not is_adts and _stated_frames(data, at) is not None:
+    while (size := _frame(data, at)[1]) and data[at + 1] | 1 == kind:
+        if count and demuxer == "mp3" and _stated_frames(data, at) is not None:
             break
         if at + size > len(data):
             raise cut_short(len(data) - at, size, "bytes in its last frame")
         at, count = at + size, count + 1
-    if 0 < len(data) - at < 6 and data[at] == 0xFF:
+    if 0 < len(data) - at < _HEADER and data[at] == data[start]:
         raise CorpusError("it is cut short: it ends inside a header")
     if stated and count < stated:  # encoders differ on whether the length frame counts itself
         raise cut_short(count, stated, "frames")
-    return Part(start, at, demuxer="aac" if is_adts else "mp3")
+    return Part(start, at, demuxer)
 
 
 def _stated_frames(data: Data, at: int) -> int | None:
     """The count in a length frame, 0 if it has none, or None if this is a frame of audio."""
     # The side information of a length frame is zeros, which rules out most frames at once.
-    if data[at + 8] or not (found := _LENGTH_FRAME.search(data, at + 13, at + 56)):
+    if data[at + 7] or not (found := _LENGTH_FRAME.search(data, at + 13, at + 56)):
         return None
     return int.from_bytes(found[3] or (found[2] if found[1][0] & 1 else b""))

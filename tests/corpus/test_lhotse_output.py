@@ -1,0 +1,147 @@
+"""What lhotse does next with our manifests, and what a cut's padding and other fields become."""
+
+import json
+
+import lhotse
+import numpy as np
+import pytest
+import torch
+from lhotse.dataset import CutConcatenate, CutMix, ExtraPadding, K2SpeechRecognitionDataset, SimpleCutSampler
+
+import torchheq
+from tests.corpus.helpers import gaussian_heq, read_all, write_audio
+from tests.corpus.test_manifests import HEQ, cuts, load_checked, with_features  # noqa: F401
+from torchheq import corpus
+from torchheq.corpus.formats import Labels, Reader
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+@pytest.fixture
+def stored(tmp_path, cuts):  # noqa: F811
+    return with_features(
+        cuts.truncate(1.0, "start", preserve_id=True), lhotse.NumpyFilesWriter(tmp_path / "stored")
+    )
+
+
+@pytest.fixture
+def equalize(tmp_path):
+    def run(items, name="out.jsonl", **options):
+        lhotse.CutSet.from_cuts(items).to_file(tmp_path / "in.jsonl")
+        assert not corpus.apply(
+            HEQ, tmp_path / "in.jsonl", tmp_path / name, overwrite=True, **options
+        ).failures
+        return load_checked(tmp_path / name) if name.endswith("jsonl") else read_all(tmp_path / name)
+
+    return run
+
+
+PADDED = {
+    "right": (lambda a, b: a.pad(2.0), [(0, 100)]),
+    "left": (lambda a, b: a.pad(2.0, direction="left"), [(100, 200)]),
+    "both": (lambda a, b: a.pad(2.0, direction="both"), [(50, 150)]),
+    "between": (lambda a, b: a.pad(1.3).append(b), [(0, 100), (130, 230)]),
+    "a gap": (
+        lambda a, b: a.mix(b, offset_other_by=1.2, allow_padding=True).pad(2.5),
+        [(0, 100), (120, 220)],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", PADDED)
+def test_padding_is_not_ranked_and_stays_padding(stored, equalize, tmp_path, kind):
+    make, runs = PADDED[kind]
+    cut = make(*stored)
+    speech, values = np.concatenate([np.arange(*run) for run in runs]), cut.load_features()
+    expected = np.zeros_like(values)
+    expected[speech] = gaussian_heq(values[speech].astype(np.float32))
+    np.testing.assert_allclose(equalize([cut], "out.npz")[cut.id], expected, atol=1e-5)
+    (new,) = equalize([cut])
+    np.testing.assert_allclose(new.load_features(), expected, atol=1e-5)
+    assert [(s.start, s.text) for s in new.supervisions] == [(s.start, s.text) for s in cut.supervisions]
+    corpus.apply(HEQ, tmp_path / "out.jsonl", tmp_path / "again.npz")
+    np.testing.assert_allclose(read_all(tmp_path / "again.npz")[cut.id], expected, atol=0.02)
+
+
+@pytest.mark.parametrize("kind", PADDED)
+def test_padding_of_audio_is_not_ranked(stored, equalize, kind):
+    make, runs = PADDED[kind]
+    cut = make(*stored)
+    samples = np.concatenate([cut.load_audio()[0, 160 * start : 160 * stop] for start, stop in runs])
+    features = gaussian_heq(torchheq.MFCC(16000)(torch.from_numpy(samples))[0].numpy())
+    expected = np.zeros((cut.num_frames, 39))
+    expected[np.concatenate([np.arange(*run) for run in runs])[: len(features)]] = features
+    np.testing.assert_allclose(equalize([cut], "out.npz", prefer="audio")[cut.id], expected, atol=1e-5)
+    np.testing.assert_allclose(equalize([cut], prefer="audio")[0].load_features(), expected, atol=1e-5)
+
+
+def test_labels_keep_their_times_in_a_padded_cut(stored, tmp_path):
+    lhotse.CutSet.from_cuts([stored[0].pad(2.0, direction="left").with_id("u")]).to_file(
+        tmp_path / "in.jsonl"
+    )
+    (tmp_path / "a.ctm").write_text("u 1 0.0 1.25 A\nu 1 1.25 0.75 B\n")
+    reader = Reader(tmp_path / "in.jsonl")
+    entry = reader.by_key["u"]
+    labels = Labels(tmp_path / "a.ctm", as_manners=False, frame_shift_ms=None).of(entry, reader.load(entry))
+    assert labels.tolist() == [0] * 25 + [1] * 75
+
+
+def test_custom_fields_are_kept(stored, equalize, tmp_path):
+    a, b = stored
+    with lhotse.NumpyFilesWriter(tmp_path / "custom") as writer:
+        a.custom = {"topic": "news", "states": writer.store_array("a", np.arange(100), 0.01, temporal_dim=0)}
+    a.supervisions[0].custom = {"score": 0.5}
+    for cut in a, a.pad(1.5), a.mix(b, snr=10), b.pad(1.2).append(a):
+        (new,) = equalize([cut])
+        assert new.topic == "news" and {"score": 0.5} in [s.custom for s in new.supervisions]
+        np.testing.assert_array_equal(new.load_states(), cut.load_states())
+
+
+def test_a_multi_cut_keeps_its_channels_supervisions_and_fields(tmp_path, equalize):
+    write_audio(tmp_path / "call.wav", 1.0, 16000, channels=2)
+    cut = lhotse.Recording.from_file(tmp_path / "call.wav").to_cut().with_custom("topic", "news")
+    cut.supervisions = [lhotse.SupervisionSegment(f"s{n}", "call", n / 2, 0.4, n, f"T{n}") for n in range(2)]
+    new = equalize([cut])
+    assert (new[0].supervisions, new[0].topic, new[0].recording) == (cut.supervisions, "news", cut.recording)
+    assert K2SpeechRecognitionDataset()[new]["inputs"].shape == (1, 98, 39)
+    assert [part.load_features().shape for part in new.trim_to_supervisions(keep_all_channels=True)] == [
+        (40, 39)
+    ] * 2
+    np.testing.assert_allclose(new[0].pad(1.5).load_features()[:98], new[0].load_features(), atol=1e-6)
+
+
+@pytest.mark.parametrize("prefer", ["features", "audio"])
+def test_lhotse_transforms_our_cuts(stored, equalize, prefer):
+    a, b = written = equalize(stored, prefer=prefer)
+    first, second = a.load_features(), b.load_features()
+    frames = len(first)
+    cases = [
+        (a.truncate(offset=0.2, duration=0.5).load_features(), first[20:70]),
+        (a.pad(2.0).load_features()[:frames], first),
+        (a.pad(2.0, direction="left").load_features()[-frames:], first),
+        (a.append(b).load_features(), np.concatenate([first, second])),
+        (a.trim_to_supervisions()[0].load_features(), first[10:]),
+        (np.concatenate([cut.load_features() for cut in a.cut_into_windows(0.3)]), first),
+        (a.move_to_memory().load_features(), first),
+    ]
+    for found, expected in cases:
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert a.load_audio().shape == (1, 160 * frames)
+    for transform in CutConcatenate(duration_factor=4), ExtraPadding(extra_frames=10), CutMix(written, p=1.0):
+        dataset = K2SpeechRecognitionDataset(cut_transforms=[transform])
+        batch = dataset[next(iter(SimpleCutSampler(written, max_cuts=2)))]
+        assert batch["supervisions"]["text"] == ["HI", "HI"] and batch["inputs"].isfinite().all()
+
+
+def test_a_rate_with_no_whole_samples_in_a_frame_shift(tmp_path, equalize):
+    write_audio(tmp_path / "a.wav", 5.0, 22050)
+    (cut,) = equalize([lhotse.Recording.from_file(tmp_path / "a.wav").to_cut()], sample_rate=16000)
+    assert cut.load_features().shape == (498, 39)
+
+
+def test_relative_paths_are_found_from_the_new_manifest(tmp_path, cuts):  # noqa: F811
+    item = cuts[0].to_dict()
+    item["recording"]["sources"][0]["source"] = "a.wav"
+    (tmp_path / "in.jsonl").write_text(json.dumps(item))
+    corpus.apply(HEQ, tmp_path / "in.jsonl", tmp_path / "far/away/from/it/out.jsonl")
+    assert load_checked(tmp_path / "far/away/from/it/out.jsonl")[0].load_audio().shape == (1, 15680)

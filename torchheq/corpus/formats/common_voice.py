@@ -1,0 +1,48 @@
+"""Common Voice's TSV files, whose ``path`` column names a file in ``clips/``."""
+
+import os
+
+from torchheq.corpus.formats.core.base import Format, Input
+from torchheq.corpus.formats.core.lists import keys_from_names
+from torchheq.corpus.formats.core.records import Header, find_header, read_rows
+from torchheq.corpus.formats.core.utterance import Entry
+
+_PATH_NAMES = ("path", "audio_file")  # the second is that of its spontaneous speech
+_TEXT_NAMES = ("sentence", "transcription")
+
+
+class CommonVoice(Format):
+    """Keys are the clips' names, and speakers are the ``client_id``."""
+
+    name = "common-voice"
+    _title = "Common Voice's TSV"
+
+    def recognizes(self, source: Input) -> bool:
+        return _header(source) is not None
+
+    def entries(self, source: Input) -> list[Entry]:
+        source.locator.lists.append(source.path)
+        header = _header(source)
+        assert header is not None
+        entries, names = [], []
+        for row in read_rows(source, header, bare_tabs=True):
+            names.append(name := row.required(*_PATH_NAMES))
+            entries.append(
+                row.describe(source.entry("", row.where, _find(source._folder, name)), *_TEXT_NAMES)
+            )
+        for entry, key in zip(entries, keys_from_names(names), strict=True):
+            entry.key = key
+        return entries
+
+
+def _header(source: Input) -> Header | None:
+    return find_header(source, _PATH_NAMES, ["client_id", "sentence"])
+
+
+def _find(folder: str, name: str) -> str:
+    # The first releases left the suffix out.
+    paths = (
+        os.path.join(folder, *parts)
+        for parts in [("clips", name), ("audios", name), ("clips", f"{name}.mp3")]
+    )
+    return next(filter(os.path.exists, paths), name)

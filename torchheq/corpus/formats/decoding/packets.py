@@ -1,0 +1,126 @@
+"""Containers that are a row of packets, each with its size. To pass them is to find the end, or a cut."""
+
+import struct
+import zlib
+
+from torchheq.corpus.formats.core.utterance import CorpusError
+from torchheq.corpus.formats.decoding.parts import CHUNK_NAME, Data, Part, cut_short
+
+_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+_EBML, _SEGMENT, _CLUSTER = 0x1A45DFA3, 0x18538067, 0x1F43B675
+
+
+def ogg(data: Data, start: int) -> Part:
+    """Check each page, up to the last of every stream that began."""
+    pages: dict[int, int | None] = {}  # the number of each stream's next page, or None after its last
+    at = start
+    while not pages or any(number is not None for number in pages.values()):
+        if at == len(data):
+            raise CorpusError(
+                "it is cut short: its last page lacks the mark that ends an Ogg stream. "
+                "If the recording is whole, mend it with `ffmpeg -i IN -c copy OUT.ogg`."
+            )
+        mark, flags, serial, number, checksum, count = struct.unpack_from("<4sxB8xIIIB", data, at)
+        end = at + 27 + count + sum(data[at + 27 : at + 27 + count])
+        if end > len(data):
+            raise cut_short(len(data) - at, end - at, "bytes in its last page")
+        if mark != b"OggS" or _ogg_checksum(data[at : at + 22] + bytes(4) + data[at + 26 : end]) != checksum:
+            raise CorpusError(f"it is damaged: the page at byte {at:,} fails its checksum")
+        if pages.get(serial, number) != number:
+            raise CorpusError(f"it is cut short or damaged: a page is missing at byte {at:,}")
+        pages[serial], at = None if flags & 4 else number + 1, end
+    return Part(start, at, demuxer="ogg" if len(pages) > 1 else None)
+
+
+def _ogg_checksum(page: bytes) -> int:
+    """Ogg's CRC is zlib's with the bits in the other order, and without its inversions."""
+    value = zlib.crc32(page.translate(_REVERSED_BITS), 0xFFFFFFFF) ^ 0xFFFFFFFF
+    return int.from_bytes(value.to_bytes(4, "little").translate(_REVERSED_BITS))
+
+
+def mp4(data: Data, start: int) -> Part:
+    """Pass the boxes at the top, up to the next ``ftyp``."""
+    at, awaits_audio = start, True
+    while CHUNK_NAME.match(data, at + 4):
+        size, name = struct.unpack_from(">I4s", data, at)
+        if name == b"ftyp" and at > start:
+            break
+        size = struct.unpack_from(">Q", data, at + 8)[0] if size == 1 else size or len(data) - at
+        if at + size > len(data):
+            raise cut_short(len(data) - at, size, f"bytes in its {name.decode('latin-1')!a} box")
+        awaits_audio = name == b"moof" or (awaits_audio and name != b"mdat")
+        at += max(size, 8)
+    if awaits_audio or 0 < len(data) - at < 8:
+        raise CorpusError("it is cut short: it ends where audio should follow")
+    return Part(start, at, demuxer="mov")
+
+
+def matroska(data: Data, start: int) -> Part:
+    """Pass the segment, or if it was streamed, the blocks in it."""
+
+    def number(at: int) -> tuple[int, int]:
+        width = 9 - data[at].bit_length()
+        if width > 8:
+            raise CorpusError(f"it is damaged at byte {at:,}")
+        return int.from_bytes(data[at : at + width]), width
+
+    at = start
+    while at < len(data):
+        name, width = number(at)
+        if name == _EBML and at > start:
+            break
+        size, size_width = number(at + width)
+        body, size = at + width + size_width, size & (unknown := 2 ** (7 * size_width) - 1)
+        if body > len(data):
+            raise IndexError
+        if size == unknown and name in (
+            _SEGMENT,
+            _CLUSTER,
+        ):  # it was streamed, so only its children have sizes
+            at = body
+            continue
+        if (at := body + size) > len(data):
+            raise cut_short(len(data) - body, size, "bytes in its last block")
+        if name == _SEGMENT:
+            break
+    return Part(start, at, demuxer="matroska")
+
+
+def transport_stream(data: Data, start: int) -> Part:
+    """It is made of packets of one size."""
+    if rest := (len(data) - start) % 188:
+        raise cut_short(rest, 188, "bytes in its last packet")
+    return Part(start, len(data), demuxer="mpegts")
+
+
+def flv(data: Data, start: int) -> Part:
+    """Pass the tags."""
+    at = start + 13
+    while at < len(data) and data[at : at + 3] != b"FLV":
+        at = _pass(data, at, 15 + struct.unpack_from(">I", data, at)[0] % 2**24)
+    return Part(start, at, demuxer="flv")
+
+
+def program_stream(data: Data, start: int) -> Part:
+    """Pass MPEG's packs and packets, as far as they follow each other."""
+    at = start
+    while data[at : at + 3] == b"\0\0\1" and data[at + 3] > 0xB9:
+        if data[at + 3] != 0xBA:
+            at = _pass(data, at, 6 + struct.unpack_from(">H", data, at + 4)[0])
+        else:
+            at = _pass(data, at, 14 + (data[at + 13] & 7) if data[at + 4] & 0x40 else 12)
+    return Part(start, len(data), demuxer="mpeg")
+
+
+def creative_voice(data: Data, start: int) -> Part:
+    """Pass the blocks. libsndfile would take the headers of all but the first for samples."""
+    at = start + struct.unpack_from("<H", data, start + 20)[0]
+    while at < len(data) - 9 and 0 < data[at] <= 9:  # SoX counts 8 bytes too few
+        at = _pass(data, at, 4 + (struct.unpack_from("<I", data, at)[0] >> 8))
+    return Part(start, at, demuxer="voc")
+
+
+def _pass(data: Data, at: int, size: int) -> int:
+    if at + size > len(data):
+        raise cut_short(len(data) - at, size, "bytes in its last packet")
+    return at + size

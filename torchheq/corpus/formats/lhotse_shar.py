@@ -1,0 +1,142 @@
+"""lhotse Shar: ``cuts.N.jsonl.gz``, with the audio in ``recording.N.tar`` or the features in ``features.N.tar``."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from torchheq.corpus.formats.core.base import Format, Input
+from torchheq.corpus.formats.core.locations import bad_entry
+from torchheq.corpus.formats.core.records import Item, first_item, read_items
+from torchheq.corpus.formats.core.tars import Member, Tar
+from torchheq.corpus.formats.core.utterance import (
+    CorpusError,
+    Entry,
+    SetupError,
+    Utterance,
+    check_shape,
+    warn,
+)
+from torchheq.corpus.formats.cuts.reading import CutReader
+from torchheq.corpus.formats.cuts.timeline import dictionaries
+
+_CUTS = re.compile(r"cuts(\.\d+)?\.jsonl(?:\.gz)?")
+
+
+class LhotseShar(Format):
+    """The folder of all shards, or the cuts of one."""
+
+    name = "shar"
+    _title = "lhotse Shar"
+    _forms = ("folder", "file")
+
+    def recognizes(self, source: Input) -> bool:
+        return any(
+            _is_placeholder(first_item(Input(path, source.locator))) for path in _manifests(source)[:1]
+        )
+
+    def entries(self, source: Input) -> Iterator[Entry]:
+        left_behind: set[str] = set()
+        for path in _manifests(source):
+            shard = _Shard(Input(path, source.locator), left_behind)
+            yield from (shard.entry_of(where, cut) for where, cut in read_items(shard.source))
+        if left_behind:
+            warn(f"No output will have these fields, which are in tars: {', '.join(sorted(left_behind))}.")
+
+
+def _manifests(source: Input) -> list[str]:
+    if source.form == "file":
+        return [source.path] if _CUTS.fullmatch(os.path.basename(source.path)) else []
+    return [
+        os.path.join(source.path, name) for name in sorted(filter(_CUTS.fullmatch, os.listdir(source.path)))
+    ]
+
+
+def _is_placeholder(value: object) -> bool:
+    return any("shar" in (part.get("type"), part.get("storage_type")) for part in dictionaries(value))
+
+
+class _Shard(CutReader):
+    def __init__(self, source: Input, left_behind: set[str]) -> None:
+        super().__init__(source._folder, source.locator)
+        self.source, self._left_behind = source, left_behind
+        self._number = _CUTS.fullmatch(os.path.basename(source.path))[1] or ""  # type: ignore[index]
+        self._tars: dict[str, tuple[Tar, dict[str, Member]]] = {}
+        self._custom: dict[object, Item] = {}
+        source.locator.lists.append(source.path)
+        for name in sorted(os.listdir(self.folder or ".")):
+            if re.fullmatch(rf"(?!cuts\.)[^.]+{re.escape(self._number)}\.jsonl(\.gz)?", name):
+                source.locator.lists.append(path := os.path.join(self.folder, name))
+                for _, fields in read_items(Input(path, source.locator)):
+                    self._custom.setdefault(str(fields.pop("cut_id", None)), {}).update(fields)
+
+    def entry_of(self, where: str, cut: Item) -> Entry:
+        """The entry for a cut. Its line for an output has none of the placeholders, which only Shar could fill."""
+        entry = self.entry(where, cut)
+        custom = cut["custom"] if isinstance(cut.get("custom"), dict) else {}
+        self._left_behind |= (stored := {name for name, value in custom.items() if _is_placeholder(value)})
+        custom = {name: value for name, value in custom.items() if name not in stored}
+        if custom := custom | self._custom.get(entry.key, {}):
+            cut["custom"] = custom
+        else:
+            cut.pop("custom", None)
+        if _is_placeholder(recording := cut.get("recording")):
+            del cut["recording"]
+            cut["features"] = {
+                "recording_id": recording.get("id"),
+                "sampling_rate": recording.get("sampling_rate"),
+            }  # type: ignore[union-attr]
+        entry.manifest = json.dumps(cut)
+        return entry
+
+    def _audio(self, key: str, where: str, item: Item, recording: Item) -> Entry:
+        if not _is_placeholder(recording):
+            return super()._audio(key, where, item, recording)
+        tar, member = self._member("recording", key)
+        return tar.entry(key, member, where)
+
+    def _features(self, key: str, where: str, item: Item, stored: Item) -> Entry:
+        if not _is_placeholder(stored):
+            return super()._features(key, where, item, stored)
+        tar, member = self._member("features", key)
+        try:
+            check_shape(stored["num_frames"], stored["num_features"])
+        except CorpusError as error:
+            return bad_entry(key, where, str(error))
+        entry, shift = tar.entry(key, member, where), float(stored["frame_shift"])
+        is_lilcom = member.name.endswith(".llc") and not member.fault
+        load = partial(_load_lilcom, tar, member) if is_lilcom else entry.load
+        return replace(entry, load=lambda: replace(load(), _frame_shift=shift))
+
+    def _member(self, field: str, key: str) -> tuple[Tar, Member]:
+        if field not in self._tars:
+            tar = Tar(os.path.join(self.folder, f"{field}{self._number}.tar"), self.locator)
+            if not os.path.isfile(tar.path):
+                raise CorpusError(
+                    f"{tar.path} is missing, but the cuts of {self.source.path} are stored in it"
+                )
+            members = (
+                member
+                for member, _ in tar.scan()
+                if not member.name.endswith((".json", ".nodata", ".nometa"))
+            )
+            self._tars[field] = tar, {os.path.splitext(member.name)[0]: member for member in members}
+        tar, found = self._tars[field]
+        missing = f"it is missing from {tar.path}" + f": {tar.damage}" * bool(tar.damage)
+        return tar, found.get(key) or Member(key, 0, 0, missing)
+
+
+def _load_lilcom(tar: Tar, member: Member) -> Utterance:
+    try:
+        import lilcom
+    except ImportError as error:
+        raise SetupError(f"{tar.path} needs lilcom: {error}. Run `pip install lilcom`.") from None
+    content = tar.open(member).read()
+    if len(shape := lilcom.get_shape(content)) != 2:
+        raise CorpusError(f"it has shape {shape}, but features have shape (time, feature)")
+    check_shape(*shape)
+    return Utterance(lilcom.decompress(content).astype(np.float32))
