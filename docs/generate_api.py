@@ -45,6 +45,7 @@ SECTIONS = {
             "extend.power_sums extend.mean_and_variance extend.floor_variance extend.distribution extend.sanitize "
             "extend.finish extend.frame_mask extend.splice_frames"
         ),
+        "architecture.md#adding-a-format": "extend.FileFormat extend.Format extend.Input extend.Entry extend.Utterance",
     },
     "The command's syntax": {"command-line.md": "cli.build_method"},
     "Toolkit adapters": {
@@ -75,6 +76,7 @@ MEMBERS = {
 # Classes that users are handed, and do not build.
 NOT_BUILT = {"FeatureLayer", "corpus.Corpus", "corpus.CorpusError", "corpus.Summary", "corpus.Utterance"}
 NOT_BUILT |= {"extend.Module", "extend.TrainingData", "extend.Batch", "extend.Frames"}
+NOT_BUILT |= {"extend.FileFormat", "extend.Format", "extend.Input"}
 # Bases whose methods are listed once, and not under each subclass.
 LISTED_ONCE = {"FeatureLayer", "Module"}
 # Methods that only torch or a toolkit calls.

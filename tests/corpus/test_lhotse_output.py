@@ -17,10 +17,14 @@ from torchheq.corpus.formats import Labels, Reader
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 
+def fit(cut):
+    return cut.map_supervisions(lambda part: part.trim(cut.duration))
+
+
 @pytest.fixture
 def stored(tmp_path, cuts):  # noqa: F811
     return with_features(
-        cuts.truncate(1.0, "start", preserve_id=True), lhotse.NumpyFilesWriter(tmp_path / "stored")
+        cuts.truncate(1.0, "start", preserve_id=True).map(fit), lhotse.NumpyFilesWriter(tmp_path / "stored")
     )
 
 
@@ -86,15 +90,19 @@ def test_labels_keep_their_times_in_a_padded_cut(stored, tmp_path):
     assert labels.tolist() == [0] * 25 + [1] * 75
 
 
-def test_custom_fields_are_kept(stored, equalize, tmp_path):
+def test_custom_fields_are_kept(stored, tmp_path):
     a, b = stored
     with lhotse.NumpyFilesWriter(tmp_path / "custom") as writer:
         a.custom = {"topic": "news", "states": writer.store_array("a", np.arange(100), 0.01, temporal_dim=0)}
     a.supervisions[0].custom = {"score": 0.5}
-    for cut in a, a.pad(1.5), a.mix(b, snr=10), b.pad(1.2).append(a):
-        (new,) = equalize([cut])
+    for cut in a, a.pad(1.5), a.mix(b, snr=10), a.truncate(offset=0.2).mix(b, snr=10), b.pad(1.2).append(a):
+        lhotse.CutSet.from_cuts([cut]).to_file(tmp_path / "in.jsonl")
+        corpus.apply(HEQ, tmp_path / "in.jsonl", tmp_path / "out.jsonl", overwrite=True)
+        (new,) = lhotse.CutSet.from_file(tmp_path / "out.jsonl")
+        lhotse.validate(new)
         assert new.topic == "news" and {"score": 0.5} in [s.custom for s in new.supervisions]
-        np.testing.assert_array_equal(new.load_states(), cut.load_states())
+        np.testing.assert_array_equal(new.load_states(), cut.load_states()[: len(new.load_states())])
+        assert len(new.load_states()) >= 80
 
 
 def test_a_multi_cut_keeps_its_channels_supervisions_and_fields(tmp_path, equalize):
@@ -127,7 +135,11 @@ def test_lhotse_transforms_our_cuts(stored, equalize, prefer):
     for found, expected in cases:
         np.testing.assert_allclose(found, expected, atol=1e-5)
     assert a.load_audio().shape == (1, 160 * frames)
-    for transform in CutConcatenate(duration_factor=4), ExtraPadding(extra_frames=10), CutMix(written, p=1.0):
+    for transform in (
+        CutConcatenate(duration_factor=4),
+        ExtraPadding(extra_frames=10),
+        CutMix(written.drop_supervisions().to_eager(), p=1.0),
+    ):
         dataset = K2SpeechRecognitionDataset(cut_transforms=[transform])
         batch = dataset[next(iter(SimpleCutSampler(written, max_cuts=2)))]
         assert batch["supervisions"]["text"] == ["HI", "HI"] and batch["inputs"].isfinite().all()

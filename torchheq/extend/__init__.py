@@ -10,12 +10,17 @@ __all__ = [
     "CDF",
     "BasisHEQ",
     "Batch",
+    "Entry",
     "FeatureLayer",
+    "FileFormat",
+    "Format",
     "Frames",
+    "Input",
     "LearnableHEQ",
     "Module",
     "ReferenceHEQ",
     "TrainingData",
+    "Utterance",
     "check_layer",
     "distribution",
     "finish",
@@ -29,6 +34,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from torchheq.corpus.formats import Entry, FileFormat, Format, Input, Utterance
     from torchheq.extend._bases import CDF, BasisHEQ, FeatureLayer, LearnableHEQ, Module, ReferenceHEQ
     from torchheq.extend._contract import check_layer
     from torchheq.extend._register import register
@@ -40,6 +46,7 @@ if TYPE_CHECKING:
     from torchheq.statistics.quantiles import distribution
 else:
     _NAMES = {
+        "corpus.formats": "Entry FileFormat Format Input Utterance",
         "extend._bases": "CDF BasisHEQ FeatureLayer LearnableHEQ Module ReferenceHEQ",
         "extend._contract": "check_layer",
         "extend._register": "register",

@@ -19,15 +19,20 @@ def register(cls: Any = None, *, name: str | None = None) -> Any:
     A model file names the class and never its module, so each program that loads the file must register it.
 
     Args:
-        cls: A subclass of one of the package's layers or base classes.
+        cls: A subclass of one of the package's layers or base classes, or of :class:`Format`.
         name: What model files call it; by default the class's name. Keep it when you rename the class.
+            For a format, it replaces the class's ``name``.
 
     Returns:
         The class.
     """
     if cls is None:
         return partial(register, name=name)
-    from torchheq._component import Component
+    from torchheq.corpus.formats import Format, register_format
+
+    if isinstance(cls, type) and issubclass(cls, Format):
+        return register_format(cls, name)
+    from torchheq._component import Component  # it loads torch, which a format does not need
 
     if not (isinstance(cls, type) and issubclass(cls, Component)):
         raise TypeError(

@@ -62,7 +62,7 @@ class KaldiDirectory(Format):
     def entries(self, source: Input) -> list[Entry]:
         script, tables = _choose_script(source), source.tables
         assert script is not None
-        for name in script, "utt2spk", "frame_shift", *_MAIN_TABLES, *_other_files(source.path):
+        for name in script, "utt2spk", "frame_shift", *_MAIN_TABLES:
             if os.path.exists(path := os.path.join(source.path, name)):
                 tables[name] = path
         if script == "feats.scp" and "frame_shift" in tables:
@@ -92,7 +92,8 @@ class KaldiDirectory(Format):
         if source.frame_shift:
             main["frame_shift"] = partial(_frame_shift, source.frame_shift)
         main["feats.scp"] = partial(write_script, archive)
-        others = (name for name in source.tables if name not in main and name not in _NOT_COPIED)
+        others = [name for name in (_other_files(source.path) if source.tables else ()) if name not in main]
+        source.locator.lists += [os.path.join(source.path, name) for name in others]
         extras: dict[str, ListWriter] = {name: partial(copier.write, name) for name in others}
         if any(entry.text is not None for entry in target.reader.by_key.values()):
             extras["text"] = _text
@@ -203,7 +204,7 @@ class _Copier:
         }
 
     def write(self, name: str, file: IO[bytes], written: Written) -> None:
-        path = self._source.tables[name]
+        path = os.path.join(self._source.path, name)
         if name in self._main:
             rows = [(key, rest) for key, (_, rest) in self._main[name].items()]
         elif _KEYED.fullmatch(name):

@@ -43,7 +43,7 @@ class Input:
     ) -> None:
         self.path, self.locator, self.form, self.prefer = path, locator, form, locator.prefer
         self.key = key  # its name in the folder that is being searched
-        self.tables: dict[str, str] = {}  # a data directory's other files, by name
+        self.tables: dict[str, str] = {}  # the tables that a data directory is read from, by name
         self.frame_shift: float | None = None  # in seconds, if it is stated for the whole input
         self.is_stream = False  # whether its entries can be had only once
         self._file = file

@@ -37,7 +37,6 @@ class Reader:
     Attributes:
         entries: The utterances in order. Those of a stream can be had once, from one thread.
         by_key: The same by key, or nothing for a stream.
-        is_permissive: Whether the specifier has Kaldi's option ``p``, which expects some bad utterances.
     """
 
     def __init__(
@@ -135,7 +134,8 @@ class Reader:
 
     def table(self, name: str) -> str | None:
         """The path of a file of the input, such as ``vad.scp``, if that is a data directory and has it."""
-        return self.source.tables.get(name)
+        path = os.path.join(self.source.path, name)
+        return path if self.source.tables and os.path.exists(path) else None
 
     @property
     def side_files(self) -> list[str]:

@@ -57,9 +57,9 @@ def all_formats() -> list[Format]:
     return [*reversed(_added.values()), *_built_in().values()]
 
 
-def register_format(cls: type[F]) -> type[F]:
+def register_format(cls: type[F], name: str | None = None) -> type[F]:
     """Add a format. Defining its class again, as a notebook does, replaces it."""
-    if not isinstance(name := getattr(cls, "name", None), str) or not name:
+    if not isinstance(name := name or getattr(cls, "name", None), str) or not name:
         raise TypeError(f'{cls.__name__} needs a name, such as name = "{cls.__name__.lower()}"')
     for attribute in "suffixes", "encodings":
         if not isinstance(value := getattr(cls, attribute), tuple | list) or not all(value):
@@ -72,6 +72,7 @@ def register_format(cls: type[F]) -> type[F]:
             f"{other.__name__} is already the format {name!r}. Give {cls.__name__} another name."
         )
     if name not in _built_in():
+        cls.name = name
         _added[name] = cls()
     return cls
 

@@ -69,14 +69,14 @@ def padding_of(cut: Item, shift: float, rate: int) -> tuple[tuple[float, float],
     runs, total = speech_runs(cut, shift, rate)
     lengths = np.diff([0, *np.ravel(runs), total])
     starts = np.cumsum([0, *lengths[1::2]])
-    return tuple(
-        (float(at * shift), float(n * shift)) for at, n in zip(starts, lengths[::2], strict=True) if n > 0
-    )
+    # The last is kept even if it is empty, since it marks where the whole ends.
+    pairs = [(float(at * shift), float(n * shift)) for at, n in zip(starts, lengths[::2], strict=True)]
+    return (*(pair for pair in pairs[:-1] if pair[1] > 0), pairs[-1])
 
 
 def has_padding(cut: Item) -> bool:
     """Whether some of a cut is in none of its sounding tracks."""
-    return "tracks" in cut and bool(padding_of(cut, 1e-4, 10_000))
+    return "tracks" in cut and any(length > 0 for _, length in padding_of(cut, 1e-4, 10_000))
 
 
 def dictionaries(value: object) -> Iterator[Item]:

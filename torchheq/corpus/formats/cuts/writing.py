@@ -122,10 +122,14 @@ def _from_tracks(old: Item, stored: Item) -> Item:
     """A mix becomes one plain cut. Padding stays a track of its own, so that no later step takes it for speech."""
     sounding = [(offset, leaf) for offset, leaf in leaves(old) if not is_padding(leaf)]
     stored = _timed(stored, _rate_of(sounding[0][1], stored))
+    # A custom array may begin before its track does, and lhotse allows no time before 0.
+    stored["start"] = max((leaf["start"] for _, leaf in sounding if _arrays(leaf.get("custom"))), default=0.0)
     shift, rate, left = stored["frame_shift"], stored["sampling_rate"], stored["num_frames"]
     if not has_padding(old):
         duration = round(max(offset + leaf["duration"] for offset, leaf in leaves(old)), 8)
-        return _attach(_merge(str(old["id"]), sounding, 0.0) | {"duration": duration}, stored)
+        return _attach(
+            _merge(str(old["id"]), sounding, 0.0, stored["start"]) | {"duration": duration}, stored
+        )
     runs, total = speech_runs(old, shift, rate)
     padding = next((leaf for _, leaf in leaves(old) if is_padding(leaf)), {})
     tracks, end = [], 0
@@ -151,12 +155,9 @@ def _from_tracks(old: Item, stored: Item) -> Item:
             add(_attach(deepcopy(sounding[0][1]), stored), start)
         else:
             inside = [pair for pair in sounding if start <= count_frames(pair[0], shift, rate) < stop]
-            cut = _merge(f"{old['id']}-{len(tracks)}", inside, start * shift)
-            cut |= {
-                "start": round((stored["num_frames"] - left) * shift, 8),
-                "duration": round(frames * shift, 8),
-            }
-            _move_arrays(cut.get("custom", {}), cut["start"])
+            place = stored["start"] + (stored["num_frames"] - left) * shift
+            cut = _merge(f"{old['id']}-{len(tracks)}", inside, start * shift, place)
+            cut["duration"] = round(frames * shift, 8)
             _fit_supervisions(cut)
             cut["supervisions"] = [part | {"recording_id": old["id"]} for part in cut["supervisions"]]
             add(cut | {"features": stored | {"recording_id": old["id"]}}, start)
@@ -165,7 +166,7 @@ def _from_tracks(old: Item, stored: Item) -> Item:
     return {"id": old["id"], "tracks": tracks, "type": "MixedCut"}
 
 
-def _merge(key: str, tracks: list[tuple[float, Item]], origin: float) -> Item:
+def _merge(key: str, tracks: list[tuple[float, Item]], origin: float, start: float) -> Item:
     """One cut from ``origin`` on, with the supervisions and custom fields of several. The first track's win."""
     cut, custom = _new_cut(key, []), {}
     for offset, leaf in tracks:
@@ -173,13 +174,11 @@ def _merge(key: str, tracks: list[tuple[float, Item]], origin: float) -> Item:
             shifted(part, offset - origin) | {"channel": 0} for part in supervisions(leaf)
         ]
         fields = deepcopy(leaf.get("custom") or {})
-        _move_arrays(fields, offset - origin - leaf["start"])
+        for array in _arrays(fields):  # it is placed by the same clock as its cut's start
+            array["start"] = max(round(array["start"] - leaf["start"] + start + offset - origin, 8), 0.0)
         custom = fields | custom
-    return cut | ({"custom": custom} if custom else {})
+    return cut | {"start": round(start, 8)} | ({"custom": custom} if custom else {})
 
 
-def _move_arrays(custom: Item, seconds: float) -> None:
-    """A ``TemporalArray`` is placed by the same clock as its cut's ``start``."""
-    for value in custom.values():
-        if isinstance(value, dict) and "temporal_dim" in value:
-            value["start"] = round(value["start"] + seconds, 8)
+def _arrays(custom: Item | None) -> list[Item]:
+    return [value for value in (custom or {}).values() if isinstance(value, dict) and "temporal_dim" in value]
