@@ -77,6 +77,11 @@ MEMBERS = {
 NOT_BUILT = {"FeatureLayer", "corpus.Corpus", "corpus.CorpusError", "corpus.Summary", "corpus.Utterance"}
 NOT_BUILT |= {"extend.Module", "extend.TrainingData", "extend.Batch", "extend.Frames"}
 NOT_BUILT |= {"extend.FileFormat", "extend.Format", "extend.Input"}
+# The public fields of the dataclasses that users build.
+DATACLASSES = {
+    "extend.Entry": '(key, where, load, path=None, part="", speaker=None, text=None)',
+    "extend.Utterance": "(values, sample_rate=None)",
+}
 # Bases whose methods are listed once, and not under each subclass.
 LISTED_ONCE = {"FeatureLayer", "Module"}
 # Methods that only torch or a toolkit calls.
@@ -139,7 +144,8 @@ def methods(module: str, node: ast.ClassDef) -> dict[str, ast.FunctionDef]:
     for name in map(ast.unparse, reversed(node.bases)):
         if name not in LISTED_ONCE and (base := find(module, name)) and isinstance(base[1], ast.ClassDef):
             found |= methods(base[0], base[1])
-    return found | {item.name: item for item in node.body if isinstance(item, ast.FunctionDef)}
+    own = [item for item in node.body if isinstance(item, ast.FunctionDef)]
+    return found | {item.name: item for item in own if ".setter" not in ast.unparse(item)}
 
 
 def signature(function: ast.FunctionDef | None) -> str:
@@ -166,7 +172,11 @@ def members(name: str, node: ast.ClassDef, functions: dict[str, ast.FunctionDef]
         if key == "reset_parameters" and name != "FeatureLayer":  # The header says that every module has it.
             continue
         if key[0] != "_" and key not in HOOKS and f" {key}=" not in signature(functions.get("__init__")):
-            call = "" if "property" in map(ast.unparse, function.decorator_list) else signature(function)
+            call = (
+                ""
+                if "property" in "".join(map(ast.unparse, function.decorator_list))
+                else signature(function)
+            )
             text = MEMBERS.get(name, {}).get(key) or ast.get_docstring(function) or ""
             yield f"`.{key}{call}`: {markdown(text)}".removesuffix(": ")
     section = (ast.get_docstring(node) or "").partition("Attributes:\n")[2].split("\n\n")[0]
@@ -187,7 +197,7 @@ def entry(name: str, page: str) -> Iterator[str]:
     assert found, name
     module, node = found
     functions = methods(module, node) if isinstance(node, ast.ClassDef) else {"__init__": node}
-    call = "" if name in NOT_BUILT else signature(functions.get("__init__"))
+    call = "" if name in NOT_BUILT else DATACLASSES.get(name) or signature(functions.get("__init__"))
     yield f"- [`{name}{call}`]({page})<br>{markdown(ast.get_docstring(node) or '')}"
     if isinstance(node, ast.ClassDef):
         yield from (f"  - {line}" for line in members(name, node, functions))

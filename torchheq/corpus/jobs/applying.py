@@ -83,7 +83,8 @@ def apply(
     pipeline = open_fitted(layer, source, settings, exclude=folder if is_ours else None)
     if "float64" in encoding:
         pipeline.source.dtype = np.float64
-    plan = plan_output(name, pipeline.source.reader, format, encoding, shard)
+    shift = pipeline.front.frame_shift_ms
+    plan = plan_output(name, pipeline.source.reader, format, encoding, shard, shift and shift / 1000)
     model, *extraction = pipeline.front._digests()
     description = {
         "model": model,

@@ -56,12 +56,11 @@ class Reader:
         check_sample_rate(sample_rate)
         self.name, self._sample_rate = os.fspath(name), sample_rate
         flags, path = parse_specifier(self.name) or ([], self.name)
-        self.is_permissive = is_permissive(self.name)
         locator = Locator(
             prefer=prefer,
             channel=channel,
             allow_commands=allow_commands,
-            is_permissive=self.is_permissive,
+            is_permissive=is_permissive(self.name),
             exclude=exclude,
         )
         self.source = Input(path, locator, form=self._form(flags, path))
