@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchheq._loaders import HALF, discards_values, fill, is_placeholder, is_sharded
+from torchheq.functional.fixed_shape import WAY_OUT
 
 
 class Component(nn.Module):
@@ -51,6 +52,9 @@ class Component(nn.Module):
     def extra_repr(self) -> str:
         config = self._config().items()
         return ", ".join(f"{name}={value!r}" for name, value in config if name not in self._modules)
+
+    def __prepare_scriptable__(self) -> Self:
+        raise RuntimeError(f"torch.jit.script cannot compile {type(self).__name__}. {WAY_OUT}")
 
     # What subclasses call.
 

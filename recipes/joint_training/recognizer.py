@@ -12,9 +12,9 @@ from torch import Tensor
 from recipes.joint_training.data import Batch
 from recipes.joint_training.front_ends import build_front_end
 from recipes.joint_training.network import Network, spec_augment
+from torchheq import FrontEnd
 
 MAX_GRADIENT_NORM = 5.0
-from torchheq import FrontEnd
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchheq._component import check_integer, check_number
 from torchheq.backends.dispatch import is_readable
+from torchheq.functional.fixed_shape import pin_if_traced
 from torchheq.functional.masks import Lengths, check_lengths
 from torchheq.functional.padding import zero_padding
 from torchheq.functional.taper import taper
@@ -34,7 +35,7 @@ def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor
             f"waveforms must have shape (batch, sample), but {tuple(waveforms.shape)} looks like "
             "(sample, channel). Choose one channel, or transpose."
         )
-    batch = torch.atleast_2d(waveforms).to(torch.promote_types(waveforms.dtype, torch.float32))
+    batch = torch.atleast_2d(pin_if_traced(waveforms)).to(torch.promote_types(waveforms.dtype, torch.float32))
     checked = check_lengths(lengths, batch, "samples")
     return batch if lengths is None else zero_padding(batch, checked), checked
 

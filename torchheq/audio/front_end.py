@@ -12,6 +12,7 @@ from torchheq._component import Component, device_of, digest
 from torchheq.audio._training_audio import ExtractedFeatures, is_one_item
 from torchheq.audio._waveforms import check_waveforms
 from torchheq.audio.vts_options import check_vts
+from torchheq.backends.dispatch import is_exported
 from torchheq.functional.masks import Lengths, as_batch
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.sequential import Sequential
@@ -188,6 +189,11 @@ class FrontEnd(Component):
             enhanced = samples
         elif lengths is None:
             enhanced = run(samples)
+        elif is_exported():
+            raise RuntimeError(
+                f"A graph cannot run {type(self.enhancer).__name__} on each utterance alone. Give its forward an "
+                "argument `lengths`, or pass no lengths."
+            )
         else:
             rows = (row[None, :count] for row, count in zip(samples, counts.tolist(), strict=True))
             size = samples.shape[1]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchheq.backends.constants import BLEND_POINTS, MIN_CURVATURE
+from torchheq.backends import constants
 from torchheq.backends.examples import Examples
 from torchheq.backends.operators import operator
 from torchheq.functional.masks import fill_missing, finish
@@ -24,13 +24,21 @@ def blend(features: Tensor, levels: Tensor, lengths: Tensor, curvatures: Tensor,
 
     ``curvatures`` and ``shares`` have a value for each feature, and all share the dtype of ``features``.
     """
-    nudge = torch.where(curvatures.abs() < MIN_CURVATURE, MIN_CURVATURE - curvatures, 0)
-    curvatures = curvatures + nudge.detach()
-    grid = (torch.arange(BLEND_POINTS, device=features.device).to(features) + 0.5) / BLEND_POINTS
-    curve = (grid[:, None] * curvatures).exp()
+    curvatures, gain, offset = exponential(curvatures, shares)
+    # All else is folded into per-feature constants: each pass over the frames adds to a training step.
+    output = torch.addcmul(offset, 1 - shares, standardize(features, lengths))
+    return finish(torch.addcmul(output, gain, (fill_missing(levels) * curvatures).exp()), features, lengths)
+
+
+def exponential(curvatures: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The reference times its share is gain * exp(c * level) + offset. Return c, gain and offset.
+
+    TorchScript compiles this too.
+    """
+    flat = curvatures.abs() < constants.MIN_CURVATURE
+    curvatures = curvatures + (constants.MIN_CURVATURE - curvatures).masked_fill(~flat, 0.0).detach()
+    grid = torch.arange(constants.BLEND_POINTS, device=curvatures.device).type_as(curvatures)
+    curve = ((grid[:, None] + 0.5) / constants.BLEND_POINTS * curvatures).exp()
     mean = curve.mean(0)
     gain = shares * curvatures.sign() * (curve - mean).square().mean(0).rsqrt()
-
-    # All else is folded into per-feature constants: each pass over the frames adds to a training step.
-    output = torch.addcmul(-gain * mean, 1 - shares, standardize(features, lengths))
-    return finish(torch.addcmul(output, gain, (fill_missing(levels) * curvatures).exp()), features, lengths)
+    return curvatures, gain, -gain * mean

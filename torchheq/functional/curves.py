@@ -6,7 +6,7 @@ Levels have shape ``(..., feature)``, or ``(..., 1)`` when all features share th
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -53,19 +53,24 @@ def normal_quantile(levels: Tensor) -> Tensor:
     x = (2 * levels - 1).clamp(-limit, limit)
     if not is_exported():
         return x.erfinv() * math.sqrt(2)
-    # ONNX has no erfinv. This form is good to 1e-6 and keeps the digits of 1 - x in the tails.
-    t = (3 - ((1 - x) * (1 + x)).log()).log() * _SCALE + _OFFSET
-    ratio = t * _QUANTILE_RATIO[-1] + _QUANTILE_RATIO[-2]
-    for coefficient in _QUANTILE_RATIO[-3::-1]:
+    return quantile_by_series(x, QUANTILE_SERIES)
+
+
+def quantile_by_series(x: Tensor, series: list[float]) -> Tensor:
+    """sqrt(2) erfinv(x), which ONNX lacks. This form is good to 1e-6 and keeps the digits of 1 - x in the tails."""
+    t = (3 - ((1 - x) * (1 + x)).log()).log() * series[1] + series[0]
+    ratio = t * series[2] + series[3]
+    for coefficient in series[4:]:
         ratio = ratio * t + coefficient
     return ratio * x
 
 
-def _fit_quantile_ratio() -> tuple[list[float], float, float]:
+def _fit_quantile_ratio() -> Any:
     """Fit quantile / x by a polynomial in log(3 - log(1 - x^2)), as far into the tails as float64 reaches.
 
     Returns:
-        The coefficients, and the offset and scale that bring the argument to [-1, 1].
+        The offset and scale that bring the argument to [-1, 1], then the coefficients from the highest power. They
+        are a tuple, which TorchScript takes as a constant list.
     """
 
     def ratio(argument: np.ndarray) -> np.ndarray:
@@ -75,10 +80,10 @@ def _fit_quantile_ratio() -> tuple[list[float], float, float]:
 
     series = Chebyshev.interpolate(ratio, 16, np.log([3, 39]))
     offset, scale = series.mapparms()
-    return series.convert(series.domain, Polynomial).coef.astype(float).tolist(), float(offset), float(scale)
+    return tuple(map(float, [offset, scale, *series.convert(series.domain, Polynomial).coef[::-1]]))
 
 
-_QUANTILE_RATIO, _OFFSET, _SCALE = _fit_quantile_ratio()
+QUANTILE_SERIES = _fit_quantile_ratio()
 
 
 def midpoints(count: int) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchheq.backends.constants import MIN_MASS, MIN_VARIANCE
 from torchheq.backends.dispatch import is_readable as is_readable
+from torchheq.functional.fixed_shape import pin_if_traced
 
 Lengths = Tensor | Sequence[int] | int | None
 
@@ -89,7 +90,7 @@ def as_batch(features: Tensor, lengths: Lengths, num_features: int | None = None
             f"The layer was built for {num_features} features, but the input has {features.shape[-1]} (shape "
             f"{tuple(features.shape)}). Features go on the last axis: (batch, time, feature)."
         )
-    batch = features if features.ndim == 3 else features.unsqueeze(0)
+    batch = pin_if_traced(features if features.ndim == 3 else features.unsqueeze(0))
     checked = check_lengths(lengths, batch)
     if batch.shape[1] == 0:
         batch = torch.nn.functional.pad(batch, (0, 0, 0, 1))

@@ -1,5 +1,7 @@
 """Masks in place of lengths, and time on the last axis: the conventions of Hugging Face and NeMo."""
 
+from typing import NoReturn
+
 import torch
 from torch import Tensor, nn
 
@@ -71,6 +73,11 @@ class Masked(nn.Module):
                 )
             output = torch.where(valid[..., None], output, frames)
         return output.transpose(1, time_axis).contiguous()
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(
+            f"torch.jit.script cannot compile {type(self).__name__}. Use torch.jit.trace, or script its layer alone."
+        )
 
     def _check(self, features: Tensor, lengths: Lengths, mask: Tensor | None) -> None:
         for name, value in [("features", features), ("mask", features if mask is None else mask)]:

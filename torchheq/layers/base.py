@@ -1,17 +1,22 @@
 """The contract that every feature layer keeps."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from torchheq._component import Component, check_integer, device_of
 from torchheq._loaders import is_sharded
+from torchheq.functional import torchscript
 from torchheq.functional.masks import Lengths, as_batch, full_precision, is_readable, like_input
 from torchheq.statistics.data import Batch, TrainingData, training_data
 
 State = tuple[Tensor, ...]
+if TYPE_CHECKING:
+    CallLengths = Lengths
+else:
+    CallLengths = Tensor | None  # TorchScript reads the annotations of `forward`, and takes nothing wider.
 
 _FLAG_TOLERANCE = 1e-3  # A long moving average of ones drifts by rounding.
 
@@ -163,7 +168,9 @@ class FeatureLayer(Fittable):
     the precision and keeps track of fitting.
     """
 
-    def forward(self, features: Tensor, lengths: Lengths = None) -> Tensor:
+    __jit_unused_properties__ = ("is_fitted", "_fit_keywords")
+
+    def forward(self, features: Tensor, lengths: CallLengths = None) -> Tensor:
         """Transform each utterance on its own.
 
         Args:
@@ -173,10 +180,15 @@ class FeatureLayer(Fittable):
         Returns:
             A tensor with the axes, dtype and device of ``features``, and 0 in the padding.
         """
-        batch, checked = as_batch(features, lengths, self.num_features)
-        self._require_fit()
-        with full_precision(batch.device.type):
-            return like_input(self._transform(batch, checked), features)
+        if torch.jit.is_scripting():
+            return self._run_graph(features, lengths)
+        elif torch.jit.is_tracing() and self._prepare_graph():  # TorchScript skips only what is in a branch.
+            return self._run_graph(features, None if lengths is None else _as_tensor(lengths))
+        else:
+            batch, checked = as_batch(features, lengths, self.num_features)
+            self._require_fit()
+            with full_precision(batch.device.type):
+                return like_input(self._transform(batch, checked), features)
 
     def stream(
         self, features: Tensor, state: State | None = None, *, lengths: Lengths = None
@@ -230,3 +242,30 @@ class FeatureLayer(Fittable):
         """Turn this layer's training batch into the next layer's. A clean twin is transformed as well."""
         twins = {name: self(twin, batch.lengths) for name, twin in batch.extras.items() if name == "clean"}
         return batch.with_features(self(batch.features, batch.lengths), **twins)
+
+    # TorchScript.
+
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """``_transform`` in the functions of ``torchscript``. A ``ReferenceHEQ`` writes ``_graph_curve``."""
+        raise NotImplementedError
+
+    def _prepare_graph(self) -> bool:
+        """Return whether TorchScript takes the layer. An inherited graph may not be what a subclass computes."""
+        for part in self.modules():
+            if not vars(type(part)).keys() & {"_graph", "_graph_curve"} or getattr(part, "window", None):
+                return False
+        for part in self.modules():
+            cast(Fittable, part)._require_fit()
+        torchscript.teach_onnx()
+        return True
+
+    def _run_graph(self, features: Tensor, lengths: CallLengths) -> Tensor:
+        batch, checked = torchscript.as_batch(features, lengths, self.num_features)
+        return torchscript.like_input(self._graph(batch, checked), features)
+
+    def __prepare_scriptable__(self) -> Self:
+        return self if self._prepare_graph() else super().__prepare_scriptable__()
+
+
+def _as_tensor(lengths: Tensor | Sequence[int] | int) -> Tensor:
+    return lengths if isinstance(lengths, Tensor) else torch.tensor(lengths)  # as_tensor would end the trace.

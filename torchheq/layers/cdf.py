@@ -6,24 +6,31 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_number
-from torchheq.functional import ranks
+from torchheq.functional import ranks, torchscript
 from torchheq.functional.curve import apply_curve, fields
 from torchheq.functional.curves import Curve, Formula
 from torchheq.functional.equalize import equalize
-from torchheq.functional.masks import Lengths, as_batch, full_precision, like_input
-from torchheq.layers.base import FeatureLayer, State
+from torchheq.functional.masks import as_batch, full_precision, like_input
+from torchheq.layers.base import CallLengths, FeatureLayer, State
 
 
 class CDF(FeatureLayer):
     """A layer that gives levels between 0 and 1, for the ``cdf`` argument of the HEQ layers."""
 
-    def forward(self, features: Tensor, lengths: Lengths = None, *, weights: Tensor | None = None) -> Tensor:
+    def forward(self, features: Tensor, lengths: CallLengths = None, weights: Tensor | None = None) -> Tensor:
         """Locate each frame. ``weights`` is each frame's mass, shape ``(batch, time)`` or ``(time,)``."""
-        batch, checked = as_batch(features, lengths, self.num_features)
-        weights = ranks.check_weights(weights, features, batch, checked)
-        self._require_fit()
-        with full_precision(batch.device.type):
-            return like_input(self._transform(batch, checked, weights), features)
+        if torch.jit.is_scripting():
+            if weights is not None:
+                raise RuntimeError("Ranks take no weights under TorchScript. Use torch.export.export.")
+            return self._run_graph(features, lengths)
+        elif weights is None:
+            return super().forward(features, lengths)
+        else:
+            batch, checked = as_batch(features, lengths, self.num_features)
+            weights = ranks.check_weights(weights, features, batch, checked)
+            self._require_fit()
+            with full_precision(batch.device.type):
+                return like_input(self._transform(batch, checked, weights), features)
 
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         raise NotImplementedError
@@ -65,6 +72,9 @@ class Rank(CDF):
             return equalize(features, lengths, *fields(reference, features), self.temperature)
         return super()._equalize(reference, features, lengths)
 
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return torchscript.exact_ranks(features, lengths, self.temperature)
+
 
 class SoftRank(CDF):
     """Smooth ranks with an exact gradient. See :func:`torchheq.functional.soft_rank_cdf`.
@@ -99,6 +109,12 @@ class SoftRank(CDF):
             self.temperature * self.log_scale.to(features).exp() if self.trainable else self.temperature
         )
         return ranks.cdf(features, lengths, weights, temperature, exact=False)
+
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        temperature = torch.full_like(features[:1, :1, :1], self.temperature)
+        if hasattr(self, "log_scale"):
+            temperature = temperature * self.log_scale.type_as(features).exp()
+        return torchscript.soft_ranks(features, lengths, temperature)
 
 
 def check_cdf(cdf: CDF | None, num_features: int | None) -> CDF:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq.functional import torchscript
 from torchheq.functional.normalize import normalize
 from torchheq.functional.sliding_moments import normalize_in_windows
 from torchheq.functional.window_stream import latest_frames
@@ -65,6 +66,9 @@ class CMN(_Normalization):
 
     _norm_vars = False
 
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return torchscript.finish(torchscript.moments(features, lengths)[0], features, lengths)
+
 
 class CMVN(_Normalization):
     """Give each feature mean 0 and population variance 1, in each utterance or in a sliding window.
@@ -88,3 +92,7 @@ class CMVN(_Normalization):
     """
 
     _norm_vars = True
+
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        deviations, scale = torchscript.moments(features, lengths)
+        return torchscript.finish(deviations * scale, features, lengths)

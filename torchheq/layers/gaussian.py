@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchheq.functional import torchscript
 from torchheq.functional.curves import Formula, Shape, normal_quantile
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import ReferenceHEQ
@@ -28,3 +29,6 @@ class GaussianHEQ(ReferenceHEQ):
 
     def _formula(self) -> Formula:
         return Formula(Shape.NORMAL)
+
+    def _graph_curve(self, levels: Tensor) -> Tensor:
+        return torchscript.normal_quantile(levels)

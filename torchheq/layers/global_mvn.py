@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq.functional import torchscript
 from torchheq.functional.masks import finish, frame_mask, is_surely_finite
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.statistics.data import TrainingData
@@ -67,3 +68,8 @@ class GlobalMVN(FeatureLayer):
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         return self._transform(features, lengths), ()
+
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        ends = torch.where(features > 0, self.extremes[1], self.extremes[0]).type_as(features)
+        values = torch.where(torchscript.is_finite(features), features, ends) - self.mean.type_as(features)
+        return torchscript.finish(values / self.std.type_as(features), features, lengths)

@@ -6,12 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchheq._component import check_number
-from torchheq.functional import ranks
+from torchheq.functional import ranks, torchscript
 from torchheq.functional.blend import blend
 from torchheq.layers.base import FeatureLayer
-
-_MAX_CURVATURE = 20.0  # The gradient of the reference's scale, about exp(-3 c), must fit float32.
-_PACE = 3.0  # These few parameters must move further than a network's weights, at the same learning rate.
 
 
 class LearnableHEQ(FeatureLayer):
@@ -41,6 +38,10 @@ class LearnableHEQ(FeatureLayer):
         tensor([-1.,  1.])
     """
 
+    __constants__ = ("_max_curvature", "_pace")
+    _max_curvature = 20.0  # The gradient of the reference's scale, about exp(-3 c), must fit float32.
+    _pace = 3.0  # These few parameters must move further than a network's weights, at the same learning rate.
+
     def __init__(
         self, num_features: int, *, temperature: float = 0.2, curvature: float = 7.0, blend: float = 0.8
     ) -> None:
@@ -48,8 +49,8 @@ class LearnableHEQ(FeatureLayer):
         self.temperature = check_number("temperature", temperature, positive=True)
         self.curvature = check_number("curvature", curvature)
         self.blend = check_number("blend", blend)
-        if self.curvature > _MAX_CURVATURE:
-            raise ValueError(f"curvature must be at most {_MAX_CURVATURE:g}, but got {curvature}.")
+        if self.curvature > self._max_curvature:
+            raise ValueError(f"curvature must be at most {self._max_curvature:g}, but got {curvature}.")
         if self.blend > 1:
             raise ValueError(f"blend must be between 0 (CMVN) and 1 (HEQ), but got {blend}.")
         self._log_odds = math.log(blend / (1 - blend)) if 0 < blend < 1 else math.copysign(1e30, blend - 0.5)
@@ -63,17 +64,23 @@ class LearnableHEQ(FeatureLayer):
     @property
     def temperatures(self) -> Tensor:
         """Each feature's present temperature, shape ``(feature,)``."""
-        return self.temperature * _paced(self.temperature_change).clamp(-7, 7).exp()
+        return self.temperature * self._paced(self.temperature_change).clamp(-7, 7).exp()
 
     @property
     def curvatures(self) -> Tensor:
         """Each feature's present curvature. It may become negative, which flattens the upper end instead."""
-        return (self.curvature + 2 * _paced(self.curvature_change)).clamp(-_MAX_CURVATURE, _MAX_CURVATURE)
+        return (self.curvature + 2 * self._paced(self.curvature_change)).clamp(
+            -self._max_curvature, self._max_curvature
+        )
 
     @property
     def blends(self) -> Tensor:
         """Each feature's present share of HEQ."""
-        return (_paced(self.blend_change) + self._log_odds).sigmoid()
+        return (self._paced(self.blend_change) + self._log_odds).sigmoid()
+
+    def _paced(self, change: Tensor) -> Tensor:
+        # The product is float32 at least: under FSDP's mixed precision the parameters arrive as bfloat16.
+        return change * torch.full([1], self._pace, dtype=torch.float32, device=change.device)
 
     def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
         return ranks.cdf(features, lengths, None, self.temperatures, exact=False)
@@ -82,7 +89,7 @@ class LearnableHEQ(FeatureLayer):
         levels = self._levels(features, lengths)
         return blend(features, levels, lengths, self.curvatures.to(features), self.blends.to(features))
 
-
-def _paced(change: Tensor) -> Tensor:
-    """In float32 at least: under FSDP's mixed precision the parameters arrive as bfloat16."""
-    return _PACE * change.to(torch.promote_types(change.dtype, torch.float32))
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        levels = torchscript.soft_ranks(features, lengths, self.temperatures.type_as(features))
+        curvatures, blends = self.curvatures.type_as(features), self.blends.type_as(features)
+        return torchscript.blend(features, levels, lengths, curvatures, blends)

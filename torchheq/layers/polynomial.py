@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchheq._component import check_integer
+from torchheq.functional import torchscript
 from torchheq.functional.curves import Formula, Shape, polynomial_basis
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import BasisHEQ
@@ -39,3 +40,6 @@ class PolynomialHEQ(BasisHEQ):
 
     def _formula(self) -> Formula:
         return Formula(Shape.LEGENDRE, self.coefficients)
+
+    def _graph_curve(self, levels: Tensor) -> Tensor:
+        return torchscript.polynomial(levels, self.coefficients)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq.functional import torchscript
 from torchheq.functional.basis_equations import Basis
 from torchheq.functional.curve import apply_curve
 from torchheq.functional.curves import Formula, combine, midpoints, normal_quantile
@@ -40,6 +41,13 @@ class ReferenceHEQ(FeatureLayer):
 
     def _fit(self, data: TrainingData) -> None:
         self.cdf._fit_on(data)
+
+    def _graph_curve(self, levels: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        levels = torchscript.fill_missing(self.cdf._graph(features, lengths))
+        return torchscript.finish(self._graph_curve(levels), features, lengths)
 
 
 class Adaptable(FeatureLayer):

@@ -5,6 +5,7 @@ from typing import Any, Self, cast
 
 from torch import Tensor
 
+from torchheq.functional import torchscript
 from torchheq.functional.masks import as_batch, finish
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.statistics.data import Batch, TrainingData
@@ -94,3 +95,8 @@ class Sequential(FeatureLayer):
             features, own = layer._stream(features, lengths, state)
             following += own
         return features if self._modules else finish(features, features, lengths), following
+
+    def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
+        for layer in self.children():
+            features = layer(features, lengths)
+        return torchscript.finish(features, features, lengths)

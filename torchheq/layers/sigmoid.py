@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchheq._component import check_integer, check_number
+from torchheq.functional import torchscript
 from torchheq.functional.curves import Formula, Shape, sigmoid_basis
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import BasisHEQ
@@ -53,3 +54,6 @@ class SigmoidHEQ(BasisHEQ):
         return (
             Formula(Shape.SIGMOIDS, self.coefficients, self.slope) if self.slope <= _MAX_FAST_SLOPE else None
         )
+
+    def _graph_curve(self, levels: Tensor) -> Tensor:
+        return torchscript.sigmoids(levels, self.coefficients, self.slope)

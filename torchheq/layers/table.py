@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq.functional import torchscript
 from torchheq.functional.curves import Formula, Shape, interpolate, midpoints, normal_quantile, read_table
 from torchheq.layers.cdf import CDF
 from torchheq.layers.reference import ReferenceHEQ
@@ -92,3 +93,8 @@ class TableHEQ(ReferenceHEQ):
             )
         self.values.copy_(values)
         return count
+
+    def _graph_curve(self, levels: Tensor) -> Tensor:
+        if hasattr(self, "levels"):
+            return torchscript.interpolate(levels, self.levels, self.values)
+        return torchscript.read_table(levels, self.values, self.table == "bin_means")

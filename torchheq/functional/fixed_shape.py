@@ -1,0 +1,28 @@
+"""What keeps TorchScript from being silently wrong about the modules that ``torchscript`` does not cover."""
+
+import torch
+from torch import Tensor
+
+WAY_OUT = (
+    "Use torch.export.export, and for ONNX pass its program to torch.onnx.export. TorchScript takes CMN, CMVN, "
+    "GlobalMVN, GaussianHEQ, TableHEQ, PolynomialHEQ, SigmoidHEQ, LearnableHEQ and a Sequential of them, with "
+    "no window."
+)
+
+
+def pin_if_traced(values: Tensor) -> Tensor:
+    """Make a trace raise on any other shape than this one, since it records only the branches of its example."""
+    if not torch.jit.is_tracing():
+        return values
+    if torch.onnx.is_in_onnx_export():  # It would drop the check.
+        raise RuntimeError(f"ONNX's TorchScript exporter cannot convert this torchheq module. {WAY_OUT}")
+    return _require_shape(values, [int(size) for size in values.shape], WAY_OUT)
+
+
+@torch.jit.script_if_tracing
+def _require_shape(values: Tensor, shape: list[int], way_out: str) -> Tensor:
+    if list(values.size()) != shape:
+        raise RuntimeError(
+            f"This trace of a torchheq module holds only for inputs of shape {shape}. {way_out}"
+        )
+    return values
