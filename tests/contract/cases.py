@@ -45,6 +45,7 @@ VARIANTS = {
         WIDTH, backoff=0, cdf=heq.SoftRank(trainable=True)
     ),
     "ClassHEQ-untied-window": lambda: heq.ClassHEQ(WIDTH, 4, 4, cdf=heq.WindowRank(20)),
+    "LearnableHEQ-causal": lambda: heq.LearnableHEQ(WIDTH, window=20),
     "HLDA-narrow": lambda: heq.HLDA(WIDTH, 4, context=2),
     "QuantileHEQ-signed": lambda: heq.QuantileHEQ(WIDTH, signed=True),
     "VTS-log_mel": lambda: heq.VTS(WIDTH, 8, domain="log_mel"),

@@ -80,3 +80,9 @@ def test_a_number_of_features_that_is_not_needed_is_explained(name):
     for arguments, keywords in ((80,), {}), ((), {"num_features": 80}):
         with pytest.raises(TypeError, match=rf"any number of features.*Call {name}\(\)"):
             getattr(torchheq, name)(*arguments, **keywords)
+
+
+@pytest.mark.parametrize("name", ["Rank", "SoftRank"])
+def test_a_number_of_features_in_the_place_of_the_temperature_gets_a_warning(name):
+    with pytest.warns(UserWarning, match="not a number of features"):
+        getattr(torchheq, name)(80)

@@ -42,6 +42,18 @@ def test_it_follows_its_equation(utterances, path):
     assert_close(layer(features), torch.tensor(np.array(expected).T))
 
 
+def test_the_causal_form_follows_its_equation(speech, path):
+    features, layer = speech[0][:40, :4].double(), moved(torchheq.LearnableHEQ(4, window=9).double())
+    c, b = layer.curvatures.detach().numpy(), layer.blends.detach().numpy()
+    curve, expected = np.exp(c * (np.arange(64)[:, None] + 0.5) / 64) / c, []
+    for stop in range(1, 41):
+        x = features.numpy()[max(0, stop - 9) : stop]
+        rank = (stats.rankdata(x, axis=0)[-1] - 0.5) / len(x)
+        z = (x[-1] - x.mean(0)) / np.maximum(x.std(0), 1e-9)
+        expected.append(b * (np.exp(c * rank) / c - curve.mean(0)) / curve.std(0) + (1 - b) * z)
+    assert_close(layer(features), torch.tensor(np.array(expected)))
+
+
 def test_the_paths_agree_on_hard_input():
     layer, (features, lengths) = moved(torchheq.LearnableHEQ(5, curvature=1).double()), hard_batch(5, 41)
     features = features[..., :5].double()

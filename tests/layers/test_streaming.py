@@ -33,6 +33,7 @@ STREAMS = {
         heq.Sequential(causal(), heq.Sequential()),
         heq.SigmoidHEQ(WIDTH, cdf=heq.WindowRank(5, center=False)),
     ),
+    "learnable": lambda: heq.LearnableHEQ(WIDTH, window=12),
     "stereo": lambda: heq.StereoHEQ(WIDTH, 2),
 }
 
@@ -115,6 +116,7 @@ def test_a_stream_stays_on_its_device():
     ("layer", "message"),
     [
         (heq.CMVN(), "CMVN cannot stream"),
+        (heq.LearnableHEQ(WIDTH), r"LearnableHEQ\(6, window=300\)"),
         (heq.GaussianHEQ(), r"Rank cannot stream.*WindowRank\(300, center=False\)"),
         (heq.GaussianHEQ(cdf=heq.WindowRank()), "Pass center=False"),
         (heq.Sequential(causal(), heq.ARMA()), "ARMA cannot stream"),

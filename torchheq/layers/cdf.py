@@ -1,5 +1,6 @@
 """The first half of HEQ, as layers: where a frame stands in its utterance."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -63,6 +64,7 @@ class Rank(CDF):
     def __init__(self, temperature: float = 0.1) -> None:
         super().__init__()
         self.temperature = check_number("temperature", temperature)
+        _warn_if_a_size(self, temperature)
 
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         return ranks.cdf(features, lengths, weights, self.temperature, exact=True)
@@ -97,6 +99,7 @@ class SoftRank(CDF):
         super().__init__()
         self.trainable = check_choice("trainable", trainable, (False, True))
         self.temperature = check_number("temperature", temperature, positive=trainable)
+        _warn_if_a_size(self, temperature)
         if trainable:
             self._register_state("log_scale", torch.zeros(1), trainable=True)  # FSDP refuses a scalar.
 
@@ -115,6 +118,16 @@ class SoftRank(CDF):
         if hasattr(self, "log_scale"):
             temperature = temperature * self.log_scale.type_as(features).exp()
         return torchscript.soft_ranks(features, lengths, temperature)
+
+
+def _warn_if_a_size(layer: CDF, temperature: float) -> None:
+    if isinstance(temperature, int) and temperature >= 10:
+        name = type(layer).__name__
+        warnings.warn(
+            f"{name}({temperature}) sets the temperature, in standard deviations, and not a number of features. "
+            f"{name}() takes any number. If you mean that temperature, write {temperature}.0.",
+            stacklevel=3,
+        )
 
 
 def check_cdf(cdf: CDF | None, num_features: int | None) -> CDF:

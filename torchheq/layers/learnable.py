@@ -5,10 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchheq._component import check_number
+from torchheq._component import check_integer, check_number
 from torchheq.functional import ranks, torchscript
-from torchheq.functional.blend import blend
-from torchheq.layers.base import FeatureLayer
+from torchheq.functional.blend import blend, exponential
+from torchheq.functional.masks import fill_missing, finish
+from torchheq.functional.sliding_moments import normalize_in_windows
+from torchheq.functional.window_ranks import Window, window_cdf
+from torchheq.functional.window_stream import latest_frames
+from torchheq.layers.base import FeatureLayer, State
+from torchheq.layers.window import take_past
 
 
 class LearnableHEQ(FeatureLayer):
@@ -23,6 +28,10 @@ class LearnableHEQ(FeatureLayer):
     its input whatever they become. The default reference is nearly flat over the lower half of the ranks,
     which in log filter-bank energies is where noise lies, and spreads out the peaks, which noise spares.
 
+    With ``window``, the layer is causal and can ``stream``: :math:`u_t` is the frame's exact rank and :math:`z_t`
+    its standardized value, both within the window that ends with it. The temperature then softens only the
+    backward pass, as in :class:`WindowRank`, and is not learned.
+
     The parameters hold changes from the arguments and start at 0, so weight decay pulls toward the arguments.
 
     Args:
@@ -30,6 +39,7 @@ class LearnableHEQ(FeatureLayer):
         temperature: Starting softness of the ranks, in standard deviations of the utterance.
         curvature: Starting :math:`c`, at most 20. 0 is a straight line, which favours neither end.
         blend: Starting :math:`b`. 0 is CMVN and 1 is HEQ alone; those two stay fixed in training.
+        window: Frames in the causal window, the frame itself included; None is the whole utterance.
 
     Example:
         >>> LearnableHEQ(80)(torch.randn(2, 90, 80), torch.tensor([90, 60])).shape
@@ -42,8 +52,17 @@ class LearnableHEQ(FeatureLayer):
     _max_curvature = 20.0  # The gradient of the reference's scale, about exp(-3 c), must fit float32.
     _pace = 3.0  # These few parameters must move further than a network's weights, at the same learning rate.
 
+    _later_arguments = ("window",)
+    window: int | None = None
+
     def __init__(
-        self, num_features: int, *, temperature: float = 0.2, curvature: float = 7.0, blend: float = 0.8
+        self,
+        num_features: int,
+        *,
+        temperature: float = 0.2,
+        curvature: float = 7.0,
+        blend: float = 0.8,
+        window: int | None = None,
     ) -> None:
         super().__init__(num_features)
         self.temperature = check_number("temperature", temperature, positive=True)
@@ -54,7 +73,10 @@ class LearnableHEQ(FeatureLayer):
         if self.blend > 1:
             raise ValueError(f"blend must be between 0 (CMVN) and 1 (HEQ), but got {blend}.")
         self._log_odds = math.log(blend / (1 - blend)) if 0 < blend < 1 else math.copysign(1e30, blend - 0.5)
-        for name in "temperature_change", "curvature_change", "blend_change":
+        self.window = None if window is None else check_integer("window", window)
+        if window is None:
+            self._register_state("temperature_change", torch.zeros(num_features), trainable=True)
+        for name in "curvature_change", "blend_change":
             self._register_state(name, torch.zeros(num_features), trainable=True)
 
     temperature_change: nn.Parameter
@@ -64,7 +86,8 @@ class LearnableHEQ(FeatureLayer):
     @property
     def temperatures(self) -> Tensor:
         """Each feature's present temperature, shape ``(feature,)``."""
-        return self.temperature * self._paced(self.temperature_change).clamp(-7, 7).exp()
+        change = torch.zeros_like(self.blend_change) if self.window is not None else self.temperature_change
+        return self.temperature * self._paced(change).clamp(-7, 7).exp()
 
     @property
     def curvatures(self) -> Tensor:
@@ -86,8 +109,30 @@ class LearnableHEQ(FeatureLayer):
         return ranks.cdf(features, lengths, None, self.temperatures, exact=False)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        if self.window is not None:
+            return self._blend_in_windows(features, lengths, Window(self.window, False, 0))
         levels = self._levels(features, lengths)
         return blend(features, levels, lengths, self.curvatures.to(features), self.blends.to(features))
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        if self.window is None:
+            raise RuntimeError(
+                "This LearnableHEQ cannot stream, because it needs frames that have not yet arrived. Train the "
+                f"model with LearnableHEQ({self.num_features}, window=300)."
+            )
+        kept = self.window - 1
+        frames = torch.cat([take_past(state, features, kept), features], 1)
+        output = self._blend_in_windows(frames, lengths + kept, Window(self.window, False, kept))
+        return output, (latest_frames(frames, lengths, kept),)
+
+    def _blend_in_windows(self, frames: Tensor, lengths: Tensor, window: Window) -> Tensor:
+        levels = fill_missing(window_cdf(frames, lengths, None, window, self.temperature))
+        normalized = normalize_in_windows(frames, lengths, window.size, False, 1, True)[:, window.skip :]
+        shares = self.blends.to(frames)
+        curvatures, gain, offset = exponential(self.curvatures.to(frames), shares)
+        # A NaN is put back last, so that it stays out of the parameters' gradients.
+        output = gain * (levels * curvatures).exp() + offset + (1 - shares) * normalized.nan_to_num()
+        return finish(output, frames[:, window.skip :], lengths - window.skip)
 
     def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
         levels = torchscript.soft_ranks(features, lengths, self.temperatures.type_as(features))

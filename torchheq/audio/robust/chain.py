@@ -55,9 +55,6 @@ class RobustChain(FeatureLayer):
         self._register_state("dither", torch.zeros(NUM_MELS))
         self._register_state("sample_rate", torch.tensor(sample_rate))
 
-    def __repr__(self) -> str:
-        return "RobustChain(denoise, warp, deltas, CMVN, ARMA)"
-
     def _config(self) -> dict[str, Any]:
         return self.denoiser._config()
 
