@@ -1,41 +1,48 @@
-"""Time ``torchheq apply`` from archive to archive, beside a SciPy script and beside plain copying.
+"""Time ``torchheq apply`` on whole corpora: from FLAC beside lhotse, and from archive to archive beside SciPy.
 
-    python -m recipes.benchmark.corpus [--hours 10] [--device cpu] [--folder DIR]
+    python -m recipes.benchmark.corpus [audio|archive] [--hours H] [--device cpu] [--folder DIR]
 
-Ten hours need 2.5 GB of disk. The peak memory is read from Linux's ``/proc``.
+The audio part needs lhotse. Ten hours of archives need 2.5 GB of disk, and Linux's ``/proc`` for the peak memory.
 """
 
 import os
+import shutil
 import statistics
+import struct
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import click
 import numpy as np
+import soundfile
+import torch
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
 import torchheq
+from recipes.benchmark.inputs import speech_batch
 from recipes.measure import describe_machine, in_new_process, peak_bytes, print_table, seconds
 from torchheq import corpus
-from torchheq.corpus.formats.kaldi_object import encode_matrix
 
 NUM_FEATURES = 80
 FRAMES_PER_HOUR = 360_000
+SAMPLE_RATE = 16000
 TURNS = 3
 MANY = 200_000
 
 
 def write_archive(path: Path, utterances: Iterable[tuple[str, np.ndarray]], *, sync: bool = True) -> None:
-    """Write with the encoder of ``apply``. Like it, wait for the disk unless told not to."""
+    """Write Kaldi's float32 matrices. Like ``apply``, wait for the disk unless told not to."""
     with open(path, "wb") as file:
         for key, values in utterances:
-            file.writelines([f"{key} ".encode(), *encode_matrix(values, ())])
+            file.write(f"{key} \0BFM ".encode() + struct.pack("<bibi", 4, len(values), 4, values.shape[1]))
+            file.write(np.ascontiguousarray(values, "<f4").data)
         file.flush()
         if sync:
             os.fsync(file.fileno())
@@ -86,11 +93,95 @@ def start_up(device: str, source: Path, output: Path) -> float:
     return seconds(partial(subprocess.run, [*command, source, output], check=True, capture_output=True))
 
 
-@click.command(help=__doc__)
-@click.option("--hours", type=click.FloatRange(0, min_open=True), default=10.0, show_default=True)
-@click.option("--device", default="cpu", show_default=True)
-@click.option("--folder", type=click.Path(exists=True, file_okay=False), help="A folder on the disk to test.")
-def main(hours: float, device: str, folder: str | None) -> None:
+def write_flac(folder: Path, hours: float) -> list[Path]:
+    """Utterances of 2 to 16 s of synthetic speech in noise, at 16 kHz."""
+    random = np.random.default_rng(0)
+    recording = speech_batch((1, 14_000), 30, rate=SAMPLE_RATE)[0][0].clamp(-1, 1).numpy()
+    folder.mkdir()
+    paths: list[Path] = []
+    total = 0
+    while total < hours * 3600 * SAMPLE_RATE:
+        length = int(random.integers(2 * SAMPLE_RATE, 16 * SAMPLE_RATE))
+        start = random.integers(len(recording) - length)
+        paths.append(folder / f"{len(paths):06d}.flac")
+        soundfile.write(paths[-1], recording[start : start + length], SAMPLE_RATE)
+        total += length
+    return paths
+
+
+def decode(path: Path) -> torch.Tensor:
+    return torch.from_numpy(soundfile.read(path, dtype="float32")[0])
+
+
+def time_audio(hours: float, device: str, folder: str | None) -> None:
+    import lhotse
+
+    extractor = torchheq.LogMel(SAMPLE_RATE, num_mels=NUM_FEATURES, style="kaldi")
+    front, threads = torchheq.FrontEnd(extractor, torchheq.GaussianHEQ()), torch.get_num_threads()
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        paths, output = write_flac(Path(scratch, "audio"), hours), Path(scratch, "out")
+        waveforms = list(map(decode, paths))
+        cuts = lhotse.CutSet.from_cuts(lhotse.Recording.from_file(path).to_cut() for path in paths)
+
+        def apply(count: int) -> None:
+            source = paths[0].parent if count > 1 else paths[0]
+            corpus.apply(front, source, output / "feats.ark", device=device, progress=False)
+
+        def decode_all(workers: int, count: int) -> None:
+            with ThreadPoolExecutor(workers) as pool:
+                sum(pool.map(lambda path: len(decode(path)), paths[:count]))
+
+        def extract(count: int) -> None:
+            for waveform in waveforms[:count]:
+                extractor(waveform)
+
+        def store(workers: int, count: int) -> None:
+            torch.set_num_threads(threads // workers)
+            cuts.subset(first=max(count, workers)).compute_and_store_features(
+                lhotse.Fbank(), output, workers, storage_type=lhotse.NumpyFilesWriter, progress_bar=False
+            )
+
+        jobs: dict[str, Callable[[int], None]] = {
+            "`torchheq apply`: decode, 80 log-mels, Gaussian HEQ, write": apply,
+            "Decoding alone, with soundfile": partial(decode_all, 1),
+            f"The same on {threads} threads": partial(decode_all, threads),
+            "Extraction alone, from memory": extract,
+            "lhotse's `compute_and_store_features`, which equalizes nothing": partial(store, 1),
+            f"The same with `num_jobs={threads}`, and the start of its processes": partial(store, threads),
+        }
+        times: dict[str, list[float]] = {name: [] for name in jobs}
+        for turn in range(TURNS + 1):  # The first only warms up. Starting processes is slow, so that is timed once.
+            for name, job in list(jobs.items())[: None if turn == TURNS else -1]:
+                output.mkdir()
+                torch.set_num_threads(threads)
+                elapsed = seconds(partial(job, len(paths) if turn else 1))
+                times[name] += [elapsed] if turn else []
+                shutil.rmtree(output)
+
+    torch.set_num_threads(threads)
+    print(
+        f"{hours:g} h of FLAC in {len(paths)} files, lhotse {lhotse.__version__}. {describe_machine(device)}.\n"
+    )
+    medians = {name: statistics.median(values) for name, values in times.items()}
+    print_table(["Job", "Seconds"], ([name, f"{median:.2f}"] for name, median in medians.items()))
+    own, decoding, shared, extraction, *peers = medians.values()
+    print_table(
+        ["Measure", "Result"],
+        [
+            [
+                "Beside decoding alone plus extraction alone",
+                f"{own / (decoding + extraction):.2f} times as long",
+            ],
+            [
+                f"Beside that with decoding on {threads} threads",
+                f"{own / (shared + extraction):.2f} times as long",
+            ],
+            ["Beside the faster of lhotse's two", f"{min(peers) / own:.1f} times as fast"],
+        ],
+    )
+
+
+def time_archives(hours: float, device: str, folder: str | None) -> None:
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         large, small, tiny, output = (
             Path(scratch, f"{name}.ark") for name in ("large", "small", "tiny", "out")
@@ -150,6 +241,18 @@ def main(hours: float, device: str, folder: str | None) -> None:
             ["Each utterance, whatever its length", f"{1e6 * overhead:.0f} µs and {kept / 1e3:.1f} kB"],
         ],
     )
+
+
+@click.command(help=__doc__)
+@click.argument("part", type=click.Choice(["audio", "archive"]), required=False)
+@click.option("--hours", type=click.FloatRange(0.01), help="[default: 1 of audio, 10 of archives]")
+@click.option("--device", default="cpu", show_default=True)
+@click.option("--folder", type=click.Path(exists=True, file_okay=False), help="A folder on the disk to test.")
+def main(part: str | None, hours: float | None, device: str, folder: str | None) -> None:
+    if part != "archive":
+        time_audio(hours or 1, device, folder)
+    if part != "audio":
+        time_archives(hours or 10, device, folder)
 
 
 if __name__ == "__main__":

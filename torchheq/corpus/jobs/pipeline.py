@@ -31,6 +31,7 @@ from torchheq.layers.weighted import call_with_weights, check_chain
 _NEVER_POOLED = (ARMA, Deltas, VTS)
 _MIN_BATCHES_PER_CHUNK = 4
 _MAX_THREADS = 8
+_CPU_AUDIO_FRAMES = 2**12
 _MIN_FRAMES = 32  # A matrix product of very few rows is rounded differently, so no batch of audio is shorter.
 _TRIAL_FRAMES = 300, 170, 90, 45, 3
 
@@ -204,9 +205,10 @@ class Pipeline:
         if self.voice and not stage.extracts:
             weights = (join([self._weights[entry] for entry, _ in group]) for group in groups)
             inputs = [(*values, own) for values, own in zip(inputs, weights, strict=True)]
-        is_alone = stage.extracts and self._extracts_alone
-        lengths = [self.source.count_frames(item[0]) for item in inputs]
-        batches = list(cut_batches(lengths, 1 if is_alone else self._budget))
+        budget = self._budget
+        if stage.extracts and self.device.type == "cpu":  # Here padding costs more than further calls do.
+            budget = 1 if self._extracts_alone else min(budget, _CPU_AUDIO_FRAMES)
+        batches = list(cut_batches([self.source.count_frames(item[0]) for item in inputs], budget))
         # A lone batch of features stays in this thread, where torch may spread it over the cores itself.
         is_spread = self._threads > 1 and (len(batches) > 1 or stage.extracts)
         outputs = (pool.map if is_spread else map)(
