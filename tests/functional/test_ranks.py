@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.autograd import gradcheck
+from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torchheq
@@ -66,6 +66,21 @@ def test_gradcheck_with_ties_and_padding():
     )
     assert gradcheck(lambda x, w, t: soft_rank_cdf(x, lengths, t, weights=w), (x, weights, temperature))
     assert gradcheck(lambda w: rank_cdf(x.detach(), lengths, weights=w), weights)
+
+
+def test_second_derivatives_match_differences_and_exact_ranks_pass_them():
+    x, lengths = random(2, 5, 2).requires_grad_(), torch.tensor([5, 3])
+    weights, temperature = ((random(*shape).abs() + 0.3).requires_grad_() for shape in [(2, 5), (2,)])
+    inputs = x, weights, temperature
+    assert gradgradcheck(lambda x, w, t: soft_rank_cdf(x, lengths, t, weights=w), inputs, fast_mode=True)
+
+    def curvature(layer):
+        return torch.autograd.functional.hvp(
+            lambda x: (layer(x, lengths) * random(2, 5, 2, seed=1)).sum(), x, x**2
+        )[1]
+
+    for exact in torchheq.Rank(0.3), torchheq.WindowRank(9, temperature=0.3):
+        assert_close(curvature(exact), curvature(torchheq.SoftRank(0.3)))
 
 
 def test_exact_ranks_pass_the_soft_gradient():

@@ -74,6 +74,15 @@ def is_exported() -> bool:
     return torch.compiler.is_exporting() or torch.jit.is_tracing()
 
 
+def is_watched() -> bool:
+    """Whether something wants to see each torch operator: the compiler, a profiler or a mode."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.autograd._profiler_enabled()
+        or torch._C._len_torch_dispatch_stack() + torch._C._len_torch_function_stack() > 0
+    )
+
+
 def is_transformed(*tensors: Tensor) -> bool:
     """Whether ``torch.func`` or forward-mode autograd is at work. They see through plain torch only."""
     return torch._C._are_functorch_transforms_active() or any(

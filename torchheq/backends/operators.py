@@ -73,7 +73,10 @@ def operator(
             backend = dispatch.choose(name, tensors, needs)
             if backend is None or (backend == "torch" and not (needs and has_backward)):
                 return plain(*arguments)
-            outputs = forward(*arguments, backend, len(needs) > 0)[: len(shapes(*arguments))]
+            if needs or dispatch.is_watched():
+                outputs = forward(*arguments, backend, len(needs) > 0)[: len(shapes(*arguments))]
+            else:  # The way through torch's dispatcher would add a fifth to the time of a short utterance.
+                outputs = definition.run(*arguments, backend, False)
             return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
         return cast(Function, call)
