@@ -8,6 +8,7 @@ import json
 import os
 import random
 import struct
+import tarfile
 import tracemalloc
 import zipfile
 from contextlib import contextmanager, suppress
@@ -171,6 +172,9 @@ def write_samples(folder):
         "a.jsonl": "\n".join(map(json.dumps, items)),
         "a.scp": "a a.ark:3[1:4,0:1]\nb a.npy\nc a.wav\n",
         "a.list": 'a.mfc\n"x=b.mfc[1,3]"\n',
+        "nemo.json": '{"audio_filepath": "a.wav", "offset": 0.01, "duration": 0.01}',
+        "speechbrain.json": '{"a": {"wav": {"file": "a.wav", "start": 1, "stop": 9}, "length": 1}}',
+        "a.csv": 'ID,duration,wav,start,stop\na,1,"$root/a.wav",0,9\n',
         "wav.scp": "r a.wav\n",
         "segments": "a r 0 0.01 0\nb r 0.01 -1\n",
         "utt2spk": "a s\nb s\n",
@@ -181,10 +185,16 @@ def write_samples(folder):
     }
     for name, text in texts.items():
         (folder / name).write_text(text)
+    for name in "a.flac", "a.ogg", "a.mp3":
+        write_audio(folder / name, 0.3)
+    with tarfile.open(folder / "a.tar", "w", format=tarfile.GNU_FORMAT) as tar:
+        tar.add(folder / "a.wav", "a.wav")
+    os.truncate(folder / "a.tar", 1536)
     (folder / "utf16.scp").write_text(texts["a.scp"], "utf-16")
 
 
 INPUTS = "a.ark cm.ark text.ark a.mfc b.mfc a.npy a.npz a.wav a.jsonl a.scp utf16.scp a.list"
+INPUTS += " a.flac a.ogg a.mp3 a.tar nemo.json speechbrain.json a.csv"
 TABLES, LABELS = ["wav.scp", "segments", "utt2spk"], ["a.ctm", "phones.txt", "classes.txt", "ali.ark"]
 
 

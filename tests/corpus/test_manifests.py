@@ -160,3 +160,10 @@ def test_lhotse_batches_our_cuts(tmp_path, cuts):
     batch = lhotse.dataset.K2SpeechRecognitionDataset()[load_checked(tmp_path / "out.jsonl")]
     assert batch["inputs"].shape == (2, 98, 39)
     np.testing.assert_array_equal(batch["inputs"][1, :48], list(read_all(tmp_path / "out.jsonl").values())[1])
+
+
+def test_an_indented_manifest_whose_first_cut_is_long(tmp_path, cuts):
+    cut = cuts[0]
+    cut.supervisions *= 500
+    lhotse.CutSet.from_cuts([cut]).to_file(tmp_path / "in.json")
+    assert_same(read_all(tmp_path / "in.json"), {cut.id: cut.load_audio()[0]})

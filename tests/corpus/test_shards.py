@@ -149,6 +149,15 @@ def test_a_tar_that_is_cut_short_gives_what_comes_before(tmp_path, suffix):
         np.testing.assert_array_equal(corpus.read(path)["u1"].values, whole["u1"])
 
 
+def test_a_compressed_tar_with_a_changed_byte_is_refused_whole(tmp_path):
+    path = write_tar(tmp_path / "in.tar.gz", {f"u{n}.wav": wave(2, n) for n in range(2)})
+    content = bytearray(path.read_bytes())
+    content[9000] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(CorpusError, match="is damaged"):
+        corpus.read(path)
+
+
 def test_joined_tars_and_wenet_keys(tmp_path):
     parts = [
         write_tar(tmp_path / f"{n}.tar", {f"u.{n}.txt": b"hi", f"u.{n}.flac": flac(n)}) for n in range(2)

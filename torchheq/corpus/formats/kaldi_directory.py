@@ -97,7 +97,9 @@ class KaldiDirectory(Format):
         extras: dict[str, ListWriter] = {name: partial(copier.write, name) for name in others}
         if any(entry.text is not None for entry in target.reader.by_key.values()):
             extras["text"] = _text
-        if target.frame_shift not in (None, 0.01):  # without the file, Kaldi's scripts assume 10 ms
+        if (
+            target.frame_shift not in (None, 0.01) and "frame_shift" not in main
+        ):  # without the file, Kaldi's scripts assume 10 ms
             extras["frame_shift"] = partial(_frame_shift, target.frame_shift)
         return ArchiveOutput(
             target.name,
@@ -106,7 +108,7 @@ class KaldiDirectory(Format):
             archive=archive,
             lists={folder / name: partial(_in_order, write) for name, write in (main | extras).items()},
             extras={folder / name for name in extras},
-            stale=[folder / name for name in (*STATISTICS, "frame_shift")],
+            stale=[folder / name for name in (*STATISTICS, *["frame_shift"] * bool(target.frame_shift))],
         )
 
 
@@ -207,7 +209,7 @@ class _Copier:
         path = os.path.join(self._source.path, name)
         if name in self._main:
             rows = [(key, rest) for key, (_, rest) in self._main[name].items()]
-        elif _KEYED.fullmatch(name):
+        elif _KEYED.fullmatch(name) and not Input(path, self._source.locator)._is_binary:
             rows = [split_key(line) for _, line in read_lines(path, legacy="keep")]
         else:
             with open(path, "rb") as original:

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from torchheq.corpus.formats.core.base import Input, Kind
+from torchheq.corpus.formats.core.base import HEAD_SIZE, Input, Kind
 from torchheq.corpus.formats.core.lists import find_file, unquote
 from torchheq.corpus.formats.core.registry import require_file_format
 from torchheq.corpus.formats.core.spool import Blocks, Spool
@@ -121,6 +121,7 @@ class Locator:
         if place.is_object:
             return read_object(file)
         source = Input(place.name, self, file=file)
+        source.head = file.read(HEAD_SIZE)  # Python 3.11 would read it under one lock for all threads
         if not source.head:
             raise CorpusError("the file is empty")
         format = require_file_format(source)

@@ -95,7 +95,9 @@ class Reader:
     def _take_pipe(self, path: str, locator: Locator) -> Input:
         """Open a named pipe. Unless its format can be read as it comes, copy it to a file first."""
         stack = ExitStack()
-        weakref.finalize(self, stack.close)
+        weakref.finalize(
+            self, stack.close
+        ).atexit = False  # at exit, a thread may still be waiting on the pipe
         head, file = peek(stack.enter_context(open_input(path)), HEAD_SIZE)
         source = Input(path, locator, form="pipe", file=file)
         source.head = head

@@ -17,6 +17,7 @@ Item = dict[str, Any]
 
 _DECODER = json.JSONDecoder()
 _FIRST_MEMBER = re.compile(r'\{\s*("(?:[^"\\]|\\.)*")\s*:\s*(?=\{)')
+_NAME = re.compile(r'"(\w+)"\s*:')
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
 _MAX_TITLE_LINES = 20
 _SEPARATORS = "\t,;|"
@@ -33,14 +34,14 @@ def _json_lines(lines: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
 
 
 def first_item(source: Input) -> Item:
-    """The first JSON object, or of a long one its first member, or nothing if the file is not JSON."""
+    """The first JSON object, if any. Of one that is long or damaged, its first member, or else only the names in it."""
     text = "\n".join(line for _, line in _json_lines(source._sample)).lstrip("[ \t\n")
     with suppress(ValueError, RecursionError):
         return item if isinstance(item := _DECODER.raw_decode(text)[0], dict) else {}
     if member := _FIRST_MEMBER.match(text):
         with suppress(ValueError, RecursionError):
             return {json.loads(member[1]): _DECODER.raw_decode(text, member.end())[0]}
-    return {}
+    return dict.fromkeys(_NAME.findall(text)) if text.startswith("{") else {}
 
 
 def read_items(source: Input, hook: Callable[[Any], Any] | None = None) -> Iterator[tuple[str, Item]]:
@@ -49,7 +50,7 @@ def read_items(source: Input, hook: Callable[[Any], Any] | None = None) -> Itera
     lines = _json_lines(source.lines())
     for number, (where, line) in enumerate(lines):
         items: Iterable[tuple[str, Any]]
-        if number == 0 and (line.startswith("[") or not line.rstrip(",").endswith("}")):
+        if number == 0 and not _is_object(line):
             values = _parse(decoder, source.path, "\n".join(chain([line], (rest for _, rest in lines))))
             items = ((f"{source.path}, item {place}", item) for place, item in enumerate(values, 1))
         else:
@@ -58,6 +59,13 @@ def read_items(source: Input, hook: Callable[[Any], Any] | None = None) -> Itera
             if not isinstance(item, dict):
                 raise CorpusError(f"{place}: expected a JSON object, but found {quote(str(item))}")
             yield place, item
+
+
+def _is_object(line: str) -> bool:
+    try:
+        return isinstance(_DECODER.raw_decode(line)[0], dict)
+    except (ValueError, RecursionError):
+        return False
 
 
 def _parse(decoder: json.JSONDecoder, where: str, text: str) -> Iterator[Any]:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO, Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from torchheq.corpus.formats.core.locations import Locator, Place, bad_entry, open_file
 from torchheq.corpus.formats.core.spool import Blocks
@@ -88,6 +89,7 @@ class Tar:
         self.path, self._locator = path, locator
         self.damage: str | None = None
         self._is_compressed = False
+        self._cursors = _cursors.setdefault(locator, _Cursors())
 
     def scan(
         self, wanted: Callable[[str], bool] = lambda name: False
@@ -109,6 +111,9 @@ class Tar:
                     if not _finds_another(file, end := tar.offset):
                         return
             except _DAMAGE as error:
+                if self._is_compressed and not isinstance(error, EOFError):
+                    # Its checksum comes at its end, so the members before this may be wrong too.
+                    raise CorpusError(f"{self.path} is damaged: {error}") from None
                 self.damage = f"it is cut short or damaged: {error}. Nothing after byte {end:,} can be read."
 
     def damage_entries(self, key: str) -> list[Entry]:
@@ -155,7 +160,7 @@ class Tar:
             except _DAMAGE:
                 return  # the members before the damage are whole, and the scan has named it
 
-        with _cursors.at(self.path, identity) as file:
+        with self._cursors.at(self.path, identity) as file:
             return place.fill([b"".join(blocks(file))])
 
 
@@ -179,7 +184,7 @@ class _Cursors:
             yield cursor[0]
 
 
-_cursors = _Cursors()
+_cursors: WeakKeyDictionary[Locator, _Cursors] = WeakKeyDictionary()  # they close with their input
 
 
 def _member(info: tarfile.TarInfo) -> Member:
