@@ -126,5 +126,4 @@ class Spool:
             }
             self._old.items.clear()  # they refer to their file, which would otherwise wait for the collector
             self._old, self._new = self._new, _File()
-        self._new.items[identity] = item = Future(), Blocks(self._new)
-        return item
+        return self._new.items.setdefault(identity, (Future(), Blocks(self._new)))

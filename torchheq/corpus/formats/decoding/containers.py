@@ -156,38 +156,36 @@ def _unsized(demuxer: str | None, data: Data, start: int) -> Part:
     return Part(start, _next_like(data, start, start + 1), demuxer=demuxer)
 
 
-_SURVEYS: dict[re.Pattern[bytes], Callable[[Data, int], Part]] = {
-    re.compile(magic, re.DOTALL): survey
-    for magic, survey in [
-        (rb"R(?:IFF|F64).{4}WAVE", partial(_chunks, _RIFF)),
-        (flac.MAGIC, flac.survey),
-        (rb"OggS\0", packets.ogg),
-        (rb"BW64.{4}WAVE", partial(_chunks, _RIFF)),
-        (rb"RIFX.{4}WAVE", partial(_chunks, _RIFX)),
-        (rb"FORM.{4}(?:AIF[FC]|8SVX|16SV)", partial(_chunks, _FORM)),
-        (rb"riff\x2e\x91\xcf\x11", partial(_chunks, _WAVE64)),
-        (rb"caff\0\x01\0\0", partial(_chunks, _CAF)),
-        (rb"\.snd\0\0|dns\...\0\0", _sun),
-        (rb"NIST_1A\n", _sphere),
-        (rb"\0\0..ftyp", packets.mp4),
-        (rb"\x1a\x45\xdf\xa3", packets.matroska),
-        (rb"RIFF.{4}AVI ", _avi),
-        (rb"(?:G.{187}){3}", packets.transport_stream),
-        (rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", partial(_unsized, "asf")),
-        (rb"FLV\x01.\0\0\0\x09", packets.flv),
-        (rb"#!AMR(?:-WB)?\n", partial(_unsized, "amr")),
-        (rb"TTA1\x01\0", partial(_unsized, "tta")),
-        (rb"nut/multimedia container", partial(_unsized, "nut")),
-        (rb"Creative Voice File\x1a", packets.creative_voice),
-        (rb"\0\0\x01\xba", packets.program_stream),
-        (rb"\.SoX", _sox),
-        (rb"2BIT", _avr),
-        (
-            rb"\x64\xa3[\x01-\x04]\0.{4}[\0-\x08]\0\0| paf\0\0\0\0|fap \0\0\0\0|MATLAB 5",
-            partial(_unsized, None),
-        ),
-    ]
-}
+_BY_MAGIC: list[tuple[bytes, Callable[[Data, int], Part]]] = [
+    (rb"R(?:IFF|F64).{4}WAVE", partial(_chunks, _RIFF)),
+    (flac.MAGIC, flac.survey),
+    (rb"OggS\0", packets.ogg),
+    (rb"BW64.{4}WAVE", partial(_chunks, _RIFF)),
+    (rb"RIFX.{4}WAVE", partial(_chunks, _RIFX)),
+    (rb"FORM.{4}(?:AIF[FC]|8SVX|16SV)", partial(_chunks, _FORM)),
+    (rb"riff\x2e\x91\xcf\x11", partial(_chunks, _WAVE64)),
+    (rb"caff\0\x01\0\0", partial(_chunks, _CAF)),
+    (rb"\.snd\0\0|dns\...\0\0", _sun),
+    (rb"NIST_1A\n", _sphere),
+    (rb"\0\0..ftyp", packets.mp4),
+    (rb"\x1a\x45\xdf\xa3", packets.matroska),
+    (rb"RIFF.{4}AVI ", _avi),
+    (rb"(?:G.{187}){3}", packets.transport_stream),
+    (rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", partial(_unsized, "asf")),
+    (rb"FLV\x01.\0\0\0\x09", packets.flv),
+    (rb"#!AMR(?:-WB)?\n", partial(_unsized, "amr")),
+    (rb"TTA1\x01\0", partial(_unsized, "tta")),
+    (rb"nut/multimedia container", partial(_unsized, "nut")),
+    (rb"Creative Voice File\x1a", packets.creative_voice),
+    (rb"\0\0\x01\xba", packets.program_stream),
+    (rb"\.SoX", _sox),
+    (rb"2BIT", _avr),
+    (
+        rb"\x64\xa3[\x01-\x04]\0.{4}[\0-\x08]\0\0| paf\0\0\0\0|fap \0\0\0\0|MATLAB 5",
+        partial(_unsized, None),
+    ),
+]
+_SURVEYS = {re.compile(magic, re.DOTALL): survey for magic, survey in _BY_MAGIC}
 
 
 def _survey_at(data: Data, at: int) -> Callable[[Data, int], Part] | None:

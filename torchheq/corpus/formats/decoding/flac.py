@@ -30,7 +30,7 @@ def survey(data: Data, start: int) -> Part:
             raise CorpusError("it is empty")
         raise CorpusError("it is cut short or damaged: no frame follows its header")
     # A frame's data can look like a header, so one counts only if the stated length or its neighbour agrees.
-    frames = []
+    frames: list[tuple[int, int]] = []
     for frame in islice(_last_frames(data, first, end, block), _CANDIDATES):
         if frame[1] - origin[0] == stated and not any(other[0] == frame[1] for other in frames):
             return Part(start, end)
