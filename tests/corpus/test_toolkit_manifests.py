@@ -100,6 +100,14 @@ def test_a_table_reads_the_same_from_any_spreadsheet(tmp_path, audio, items, sep
         assert_read(tmp_path / "in.txt", audio)
 
 
+@pytest.mark.parametrize("text", ["one\ttwo", "one\ntwo", '"Hi," she said'])
+def test_a_spreadsheet_may_quote_a_sentence_of_common_voice(tmp_path, audio, text):
+    (tmp_path / "in.tsv").write_text(
+        table([COMMON_VOICE[0] | {"sentence": text}, COMMON_VOICE[1]], "\t"), "utf-8"
+    )
+    assert [utterance.text for utterance in corpus.read(tmp_path / "in.tsv")] == [text, TEXTS[1]]
+
+
 def test_json_may_be_a_list_or_indented_with_any_case(tmp_path, audio):
     upper = [{name.upper(): value for name, value in row.items()} for row in NEMO]
     for text in (

@@ -8,7 +8,7 @@ import os
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any, Literal
 
@@ -59,7 +59,7 @@ def _as_text(file: IO[bytes]) -> Iterator[IO[str]]:
 
 def decode_lines(
     file: IO[bytes], name: str, *, legacy: Legacy = "refuse", strip: bool = True
-) -> Iterator[tuple[str, str]]:
+) -> Generator[tuple[str, str], None, None]:
     """Yield ``("name:number", line)`` for each line that is not blank, stripped at both ends unless told not to."""
     number, warned = 0, False
     try:

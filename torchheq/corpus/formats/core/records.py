@@ -5,7 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -160,8 +160,10 @@ def find_header(source: Input, *needed: Collection[str]) -> Header | None:
 
 def read_rows(source: Input, header: Header, *, bare_tabs: bool = False) -> Iterator[Row]:
     """The rows below the header. With ``bare_tabs``, a quotation mark between tabs need not be closed."""
-    with source.open() as file:
-        lines = decode_lines(file, source.path, legacy="decode", strip=False)
+    with (
+        source.open() as file,
+        closing(decode_lines(file, source.path, legacy="decode", strip=False)) as lines,
+    ):
         line = next(line for where, line in lines if where == header.where)
         # The header is split again, with any empty cells in front of it.
         names = next(csv.reader([line], delimiter=header.separator, skipinitialspace=True))
@@ -169,7 +171,7 @@ def read_rows(source: Input, header: Header, *, bare_tabs: bool = False) -> Iter
         if repeated := [name for name in plain if name and plain.count(name) > 1]:
             raise CorpusError(f"{header.where}: the column {quote(repeated[0])} is there twice")
         is_bare = bare_tabs and header.separator == "\t" and not header.is_quoted
-        for where, cells in _split_bare(lines) if is_bare else _split(lines, header.separator):
+        for where, cells in _split_bare(lines, len(names)) if is_bare else _split(lines, header.separator):
             cells = [cell.strip() for cell in cells]
             if (
                 not any(cells) or [plain_name(cell) for cell in cells] == plain
@@ -198,9 +200,18 @@ def _split(lines: Iterator[tuple[str, str]], separator: str) -> Iterator[tuple[s
         ) from None
 
 
-def _split_bare(lines: Iterator[tuple[str, str]]) -> Iterator[tuple[str, list[str]]]:
+def _split_bare(lines: Iterator[tuple[str, str]], columns: int) -> Iterator[tuple[str, list[str]]]:
     def unquoted(cell: str) -> str:
         is_quoted = '""' in cell and re.fullmatch(r'"(?:[^"]|"")*+"', cell)
         return cell[1:-1].replace('""', '"') if is_quoted else cell
 
-    return ((where, [unquoted(cell) for cell in line.split("\t")]) for where, line in lines)
+    for where, line in lines:
+        cells = line.split("\t")
+        if len(cells) != columns and any(cell.startswith('"') and cell.count('"') % 2 for cell in cells):
+            # A spreadsheet has quoted a cell that holds a tab or a line break.
+            _, cells = next(_split(chain([(where, line)], lines), "\t"))
+            if len(cells) != columns:
+                raise CorpusError(f"{where}: it has {len(cells)} cells, but the header has {columns}")
+            yield where, cells
+        else:
+            yield where, [unquoted(cell) for cell in cells]

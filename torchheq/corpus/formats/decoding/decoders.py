@@ -20,7 +20,7 @@ BLOCK_VALUES = 2**18
 
 _WRONG_SIZE = re.compile(r"truncated|\(should be", re.IGNORECASE)
 # Demuxers whose duration is read from a header, and not estimated from the bit rate.
-_STATED_DURATION = {"ape", "asf", "mov", "mpc8", "tak", "tta", "wv"}
+_STATED_DURATION = {"ape", "asf", "mpc8", "tak", "tta", "wv"}
 _OPUS_FRAME = 120  # samples at 48 kHz, of which any packet holds a multiple
 _DURATION_SLACK = 0.25  # seconds: codecs' delay and padding are counted in some durations
 
