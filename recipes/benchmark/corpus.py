@@ -150,7 +150,9 @@ def time_audio(hours: float, device: str, folder: str | None) -> None:
             f"The same with `num_jobs={threads}`, and the start of its processes": partial(store, threads),
         }
         times: dict[str, list[float]] = {name: [] for name in jobs}
-        for turn in range(TURNS + 1):  # The first only warms up. Starting processes is slow, so that is timed once.
+        for turn in range(
+            TURNS + 1
+        ):  # The first only warms up. Starting processes is slow, so that is timed once.
             for name, job in list(jobs.items())[: None if turn == TURNS else -1]:
                 output.mkdir()
                 torch.set_num_threads(threads)

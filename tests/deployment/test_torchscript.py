@@ -135,6 +135,12 @@ def test_an_adapter_traces_with_its_layer():
         torch.jit.script(model)
 
 
+def test_a_trace_that_holds_one_shape_does_not_go_on_to_onnx():
+    trace = torch.jit.trace(torchheq.ARMA(), hard_batch(2, 9), check_trace=False)
+    with pytest.raises(RuntimeError, match=r"torch\.export\.export"):
+        torch.onnx.export(trace, hard_batch(2, 9), io.BytesIO(), dynamo=False, opset_version=13)
+
+
 class Around(torch.nn.Sequential):
     """The exporter cannot call a ``forward`` that has keyword-only arguments itself."""
 

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from torchheq.functional.fixed_shape import pin_if_traced
 from torchheq.functional.masks import is_readable
 
 
@@ -18,7 +17,6 @@ def check_means(means: Tensor, num_features: int, name: str = "means") -> None:
             f"{name} must hold one or more Gaussians, with {num_features} features on the last axis, but has "
             f"shape {tuple(means.shape)}."
         )
-    pin_if_traced(means)
     if is_readable(means) and not means.isfinite().all():
         raise ValueError(f"{name} must be finite. Give any unused Gaussian finite values.")
 

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torchheq._component import Component, check_integer, check_number
 from torchheq.adaptation._model import check_gaussians, check_means
+from torchheq.functional.fixed_shape import pin_if_traced
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_readable
 from torchheq.functional.pieces import split_frames
 from torchheq.functional.solve import solve_ridge
@@ -71,7 +72,11 @@ class MLLR(Component):
         """Return the adapted means, of the same shape ``(..., feature)``. Before any update they are unchanged."""
         check_means(means, self.num_features)
         with full_precision(means.device.type):
-            flat = means.reshape(-1, self.num_features).to(torch.promote_types(means.dtype, self.gram.dtype))
+            flat = (
+                pin_if_traced(means)
+                .reshape(-1, self.num_features)
+                .to(torch.promote_types(means.dtype, self.gram.dtype))
+            )
             gram, targets = self.gram.to(flat), self.targets.to(flat)
             pooled = gram.sum(0)
             ridge = self.prior_frames * pooled[:, :1, :1] / self.counts.sum().clamp(min=1e-30)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchheq._component import check_choice, check_integer, check_number
 from torchheq.adaptation._model import check_gaussians
 from torchheq.functional.curves import interpolate
+from torchheq.functional.fixed_shape import pin_if_traced
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_surely_finite
 from torchheq.functional.moments import center
 from torchheq.functional.pieces import map_utterances
@@ -114,7 +115,7 @@ class ModelHEQ(Fittable):
         self._require_fit()
         with full_precision(batch.device.type):
             batch = batch.to(torch.promote_types(batch.dtype, means.dtype))
-            flat = means.reshape(-1, self.num_features).to(batch.dtype)
+            flat = pin_if_traced(means).reshape(-1, self.num_features).to(batch.dtype)
             spread, levels = (
                 variances.reshape(flat.shape).to(flat),
                 interpolate(flat, self.edges, self.levels),

@@ -1,5 +1,7 @@
 """What keeps TorchScript from being silently wrong about the modules that ``torchscript`` does not cover."""
 
+from typing import Any, NoReturn
+
 import torch
 from torch import Tensor
 
@@ -14,9 +16,16 @@ def pin_if_traced(values: Tensor) -> Tensor:
     """Make a trace raise on any other shape than this one, since it records only the branches of its example."""
     if not torch.jit.is_tracing():
         return values
-    if torch.onnx.is_in_onnx_export():  # It would drop the check.
-        raise RuntimeError(f"ONNX's TorchScript exporter cannot convert this torchheq module. {WAY_OUT}")
-    return _require_shape(values, [int(size) for size in values.shape], WAY_OUT)
+    # ONNX would drop the check, and a finished trace can be exported later. So the trace also gets an operator
+    # that changes nothing, and that the exporter has no rule for but this one.
+    if torch.onnx.is_in_onnx_export():
+        _refuse_onnx()
+    torch.onnx.register_custom_op_symbolic("aten::alias_copy", _refuse_onnx, 9)
+    return torch.alias_copy(_require_shape(values, [int(size) for size in values.shape], WAY_OUT))
+
+
+def _refuse_onnx(*_: Any) -> NoReturn:
+    raise RuntimeError(f"ONNX's TorchScript exporter cannot convert this torchheq module. {WAY_OUT}")
 
 
 @torch.jit.script_if_tracing

@@ -26,6 +26,7 @@ class Fittable(Component):
 
     fitted: Tensor
     _needs_fit = True
+    _is_whole = False  # Whether `_missing_state` has been found empty since the state last changed.
 
     def __init__(self, num_features: int | None = None, *, needs_fit: bool | None = None) -> None:
         """``needs_fit`` is None for a layer with nothing to learn, False for one that works before ``fit``."""
@@ -129,18 +130,19 @@ class Fittable(Component):
         ]
 
     def _flag_is_set(self) -> bool:
-        return not self.fitted.is_meta and abs(float(self.fitted) - 1) < _FLAG_TOLERANCE
+        flag: Any = self._buffers["fitted"]
+        return not flag.is_meta and abs(flag.item() - 1) < _FLAG_TOLERANCE
 
     def _has_state(self) -> bool:
-        if not self._needs_fit or "fitted" not in self._buffers:
+        flag = self._buffers.get("fitted")
+        if flag is None or not self._needs_fit:
             return True
         # The buffer may have been written without us, as by DistributedDataParallel or a moving average.
-        if self._ready and not is_readable(self.fitted):
-            return not self._missing_state()
-        ready = self._flag_is_set()
-        if ready != self._ready and not torch.compiler.is_compiling():
-            self._ready = ready
-        return ready and not self._missing_state()
+        ready = self._flag_is_set() if is_readable(flag) or not self._ready else True
+        whole = self._is_whole or not self._missing_state()
+        if (ready != self._ready or whole != self._is_whole) and not torch.compiler.is_compiling():
+            self._ready, self._is_whole = ready, whole
+        return ready and whole
 
     def _require_fit(self) -> None:
         if self._has_state():
@@ -158,7 +160,7 @@ class Fittable(Component):
     def _state_changed(self) -> None:
         flag = self._buffers.get("fitted")
         if type(flag) is Tensor and not flag.is_meta and not torch.compiler.is_compiling():
-            self._ready = self._flag_is_set()
+            self._ready, self._is_whole = self._flag_is_set(), False
 
 
 class FeatureLayer(Fittable):
