@@ -19,7 +19,7 @@ class Difference(extend.FeatureLayer):
 
     def __init__(self, num_features, gains=(1.0, 0.5)):
         super().__init__(num_features, needs_fit=True)
-        self.gains, self.inner = list(gains), torchheq.TableHEQ(num_features, 10)
+        self.gains, self.inner = list(gains), torchheq.PolynomialHEQ(num_features, 2)
         self.register_state("mean", torch.zeros(num_features))
         self.register_constant("gain", lambda: torch.tensor(gains).sum())
 
