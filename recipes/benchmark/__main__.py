@@ -11,7 +11,7 @@ import click
 import torch
 from threadpoolctl import threadpool_limits
 
-from recipes.benchmark import growth, latency, layers, ranks, speech, training
+from recipes.benchmark import growth, latency, launches, layers, ranks, speech, training
 from recipes.measure import describe_machine
 
 PARTS = {
@@ -26,6 +26,7 @@ PARTS = {
     "front-end": speech.front_ends,
     "growth": growth.long_utterances,
     "fit": growth.fitting,
+    "launches": launches.launches_and_bytes,
 }
 
 
