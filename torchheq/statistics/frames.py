@@ -16,7 +16,7 @@ from torchheq.functional.masks import frame_mask
 
 Tensors = tuple[Tensor, ...]
 
-CHUNK_VALUES = 1 << 17  # Feature values handled at a time.
+CHUNK_VALUES = 1 << 17  # Feature values handled at a time, on the CPU.
 _EMPTY = "Cannot fit: the training data has no usable frames. It is empty, or {}."
 
 
@@ -58,21 +58,53 @@ class Frames:
 
     def sample(self, size: int) -> Tensors:
         """Draw up to ``size`` frames uniformly, in random order, in one pass: those with the lowest keys."""
-        held: list[Tensors] = []
-        count, limit = 0, torch.iinfo(torch.int64).max
+        reservoir = _Reservoir(size)
         for chunk in self.chunks():
-            wanted = chunk[0] <= limit
-            held.append(tuple(column[wanted] for column in chunk))
-            count += len(held[-1][0])
-            if count > size + size // 4:
-                held, count = [_lowest(held, size)], size
-                limit = int(held[0][0][-1])
-        kept = _lowest(held, size)
+            reservoir.add(chunk)
+        kept = reservoir.lowest()
         if self.distributed:
             kept = _all_sample(kept, size)
         if not kept or not len(kept[0]):
             raise ValueError(_EMPTY.format(self.why_unusable))
         return kept[1:]
+
+
+class _Reservoir:
+    """The rows with the lowest keys so far, in arrays that are allocated once.
+
+    A list of each chunk's chosen rows would grow with the corpus, and its small tensors would split the heap.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size, self.capacity, self.count = size, size + size // 4 + 1, 0
+        self.limit, self.columns = torch.iinfo(torch.int64).max, list[Tensor]()
+
+    def add(self, chunk: Tensors) -> None:
+        columns = self.columns or [part.new_empty(self.capacity, *part.shape[1:]) for part in chunk]
+        self.columns = [
+            column.to(torch.promote_types(column.dtype, part.dtype))
+            for column, part in zip(columns, chunk, strict=True)
+        ]
+        wanted = (chunk[0] <= self.limit).nonzero()[:, 0]
+        while len(wanted):
+            room = self.capacity - self.count
+            self._append(tuple(part[wanted[:room]] for part in chunk))
+            wanted = wanted[room:]
+            if self.count == self.capacity:
+                kept = self.lowest()
+                self.count, self.limit = 0, int(kept[0][-1])
+                self._append(kept)
+
+    def lowest(self) -> Tensors:
+        if not self.columns:
+            return ()
+        order = self.columns[0][: self.count].argsort(stable=True)[: self.size]
+        return tuple(column[order] for column in self.columns)
+
+    def _append(self, rows: Tensors) -> None:
+        for column, part in zip(self.columns, rows, strict=True):
+            column[self.count : self.count + len(part)] = part
+        self.count += len(rows[0])
 
 
 def utterance_keys(features: Tensor, lengths: Tensor) -> Tensor:

@@ -3,25 +3,29 @@
 import torch
 from torch import Tensor
 
+from torchheq.functional.products import matmul
+
 
 def spread_points(points: Tensor, count: int, seed: int) -> Tensor:
     """Pick the indices of ``count`` well-separated points (k-means++). They repeat if too few differ."""
     generator = torch.Generator().manual_seed(seed)
-    draws = torch.rand(count, dtype=torch.float64, generator=generator, device="cpu").to(points.device)
-    distances = torch.ones_like(points[:, 0])
-    chosen: list[Tensor] = []
-    for draw in draws:
+    draws = torch.rand(count, dtype=torch.float64, generator=generator, device="cpu").tolist()
+    # Nothing large is allocated in the loop, and nothing small outlives a turn. Otherwise glibc's malloc may put
+    # the small in the hole that the large has left, and the heap grows by a copy of the points in every turn.
+    distances, gaps = torch.ones_like(points[:, 0]), torch.empty_like(points)
+    chosen = points.new_empty(count, dtype=torch.int64)
+    for turn, draw in enumerate(draws):
         cumulative = distances.cumsum(0)
-        index = torch.searchsorted(cumulative, draw[None] * cumulative[-1]).clamp(max=len(points) - 1)
-        latest = (points - points[index]).square().sum(1)
-        distances = torch.minimum(distances, latest) if chosen else latest
-        chosen.append(index)
-    return torch.cat(chosen)
+        index = torch.searchsorted(cumulative, draw * cumulative[-1:]).clamp(max=len(points) - 1)
+        latest = torch.sub(points, points[index], out=gaps).square_().sum(1)
+        distances = torch.minimum(distances, latest) if turn else latest
+        chosen[turn : turn + 1] = index
+    return chosen
 
 
 def nearest(points: Tensor, centroids: Tensor) -> Tensor:
     """The index of the centroid nearest to each of the ``(..., feature)`` points."""
-    return (points @ centroids.T - 0.5 * centroids.square().sum(1)).argmax(-1)
+    return (matmul(points, centroids.T) - 0.5 * centroids.square().sum(1)).argmax(-1)
 
 
 def kmeans(points: Tensor, count: int, seed: int, iterations: int = 25) -> Tensor:
