@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchheq._loaders import HALF, discards_values, fill, is_placeholder, is_sharded
+from torchheq.backends.dispatch import has_float64, is_host
 from torchheq.functional.fixed_shape import WAY_OUT
 
 
@@ -67,6 +68,10 @@ class Component(nn.Module):
         default = torch.get_default_dtype()
         self._half_dtype = default if default in HALF else None
         value = value.to(torch.promote_types(default, torch.float32)).contiguous()
+        if not has_float64(
+            device := torch.get_default_device()
+        ):  # The value may have been worked out elsewhere.
+            value = value.to(device)
         if trainable:
             self.register_parameter(name, nn.Parameter(value))
         else:
@@ -186,7 +191,7 @@ def device_of(module: nn.Module) -> torch.device | None:
     parts = (part for part in module.modules() if isinstance(part, Component))
     constants = (getattr(part, name) for part in parts for name in part._constants)
     tensors = chain(module.parameters(), module.buffers(), constants)
-    return next((tensor.device for tensor in tensors if not tensor.is_cpu), None)
+    return next((tensor.device for tensor in tensors if not is_host(tensor.device)), None)
 
 
 def digest(text: str, tensors: Collection[Tensor] = ()) -> str:

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from recipes.benchmark.tracing import observed
 from tests import slow
 from torchheq import GaussianHEQ, Rank, SigmoidHEQ, WindowRank
 from torchheq.functional import portable_path, window_ranks
@@ -79,19 +78,17 @@ def test_a_window_wider_than_the_utterance_is_rank(temperature, path):
     assert_close(*results, equal_nan=True)
 
 
-def test_the_portable_path_holds_no_tensor_that_grows_with_the_window():
-    class Largest(TorchDispatchMode):
-        size = 0
+@pytest.mark.parametrize("window", [4, 16])
+def test_the_portable_path_holds_no_tensor_that_grows_with_the_window(window):
+    hour, sizes = torch.empty(360_000, 39, device="meta", requires_grad=True), {}
 
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            result = operator(*args, **(kwargs or {}))
-            self.size = max([self.size, *(x.numel() for x in tree_leaves(result) if torch.is_tensor(x))])
-            return result
+    def observe(name, tensors):
+        sizes[name] = max(sizes.get(name, 0), *(tensor.numel() for tensor in tensors))
 
-    hour = torch.empty(360_000, 39, device="meta", requires_grad=True)
-    with portable_path(), Largest() as largest:
-        WindowRank(4)(hour).sum().backward()
-    assert largest.size == hour.numel()
+    with portable_path(), observed(observe):
+        WindowRank(window)(hour).sum().backward()
+    assert "aten::embedding" in sizes and "aten::index_add_" in sizes  # It saw inside both passes.
+    assert max(sizes.values()) == hour.numel() + 39
 
 
 def test_warm_up_stands_training_quantiles_before_the_utterance(path):

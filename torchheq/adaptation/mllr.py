@@ -11,6 +11,7 @@ from torchheq.adaptation._model import check_gaussians, check_means
 from torchheq.functional.fixed_shape import pin_if_traced
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_readable
 from torchheq.functional.pieces import split_frames
+from torchheq.functional.products import matmul
 from torchheq.functional.solve import solve_ridge
 from torchheq.statistics.kmeans import kmeans, nearest
 from torchheq.statistics.moments import floor_variance
@@ -82,9 +83,9 @@ class MLLR(Component):
             ridge = self.prior_frames * pooled[:, :1, :1] / self.counts.sum().clamp(min=1e-30)
             ridge = ridge * pad(torch.ones_like(flat[0]), (1, 0), value=_OFFSET_PRIOR)
             shared = solve_ridge(pooled, targets.sum(0), ridge)
-            maps = (shared + solve_ridge(gram, targets - gram @ shared, ridge))[..., 0]
+            maps = (shared + solve_ridge(gram, targets - matmul(gram, shared), ridge))[..., 0]
             points, members = self._locate(flat)
-            moved = flat + (members[..., None] * points[:, None]).flatten(1) @ maps.mT.flatten(0, 1)
+            moved = flat + matmul((members[..., None] * points[:, None]).flatten(1), maps.mT.flatten(0, 1))
         return moved.reshape(means.shape).to(means.dtype)
 
     @torch.no_grad()
@@ -132,7 +133,7 @@ class MLLR(Component):
             # A leading 1 makes the counts come with the sums.
             frames = pad(torch.where(usable, batch.flatten(0, 1) - self.origin, 0), (1, 0), value=1.0)
             if states is None:
-                totals = shares.T @ frames
+                totals = matmul(shares.T, frames)
             else:
                 totals = frames.new_zeros(len(means), shares.shape[1], frames.shape[1])
                 columns = states.clamp(min=0)[:, None], shares, frames
@@ -169,8 +170,8 @@ class MLLR(Component):
         for index, member in enumerate(members.T):
             chosen = member * counts[:, 0] > 0
             z = points[chosen]
-            self.gram[index] += (weights[chosen].T[:, None] * z.T) @ z
-            self.targets[index] += (pulls[chosen].T @ z)[..., None]
+            self.gram[index] += matmul(weights[chosen].T[:, None] * z.T, z)
+            self.targets[index] += matmul(pulls[chosen].T, z)[..., None]
 
 
 def _check_alignment(means: Tensor, features: Tensor, posteriors: Tensor, states: Tensor | None) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer, check_number
 from torchheq.adaptation._model import check_gaussians
+from torchheq.backends.dispatch import send
 from torchheq.functional.curves import interpolate
 from torchheq.functional.fixed_shape import pin_if_traced
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, is_surely_finite
@@ -156,7 +157,11 @@ class ModelHEQ(Fittable):
         """Equation 12: what multiplies the variances, ``(batch, 1, feature)``."""
         if snr is None:
             snr = self.estimate_snr(features, lengths)
-        snr = torch.as_tensor(snr, dtype=features.dtype, device=features.device)
+        if isinstance(snr, int | float):
+            snr = features.new_full((), snr)
+        elif not isinstance(snr, Tensor):
+            snr = torch.as_tensor(snr, dtype=features.dtype, device="cpu")
+        snr = send(snr, features.device, features.dtype, "snr")
         if snr.ndim > 1 or snr.numel() not in (1, len(features)):
             raise ValueError(
                 f"snr must hold one value or one for each of the {len(features)} utterances, but has shape "

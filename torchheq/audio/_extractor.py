@@ -12,6 +12,7 @@ from torchheq.audio._filters import etsi_filters, kaldi_filters
 from torchheq.audio._waveforms import Framing, check_waveforms, power
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
 from torchheq.functional.masks import Lengths, full_precision
+from torchheq.functional.products import matmul
 
 _FULL_SCALE = 32768.0
 _MAX_MELS = 1024
@@ -130,7 +131,7 @@ class Extractor(Component):
         filters = self._filters.to(samples) / _HEADROOM
 
         def analyze(frames: Tensor) -> Tensor:
-            return self._power(frames, _FULL_SCALE * _HEADROOM).clamp_min(1e-37).sqrt() @ filters
+            return matmul(self._power(frames, _FULL_SCALE * _HEADROOM).clamp_min(1e-37).sqrt(), filters)
 
         return _etsi_log(self._map_frames(analyze, _preemphasize(samples)))
 
@@ -143,7 +144,8 @@ class Extractor(Component):
 
         def analyze(frames: Tensor) -> Tensor:
             # The window is 0 at the first sample, so what precedes that sample does not matter.
-            return self._power(_preemphasize(frames - frames.mean(-1, keepdim=True)), _FULL_SCALE) @ filters
+            emphasized = _preemphasize(frames - frames.mean(-1, keepdim=True))
+            return matmul(self._power(emphasized, _FULL_SCALE), filters)
 
         return self._map_frames(analyze, samples).clamp_min(_KALDI_FLOOR).log()
 

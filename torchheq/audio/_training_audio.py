@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchheq.backends.dispatch import has_float64
 from torchheq.functional.masks import Lengths
 from torchheq.statistics.data import as_tensor, is_pair
 
@@ -41,6 +42,8 @@ class ExtractedFeatures:
         for index, item in enumerate(self.data):
             try:
                 waveforms, lengths = _unpack(item)
+                if waveforms.dtype == torch.float64 and self.device and not has_float64(self.device):
+                    waveforms = waveforms.float()
                 features, lengths = self.extract(waveforms.to(self.device or "cpu"), lengths)
                 if waveforms.ndim == 2 and len(waveforms) > waveforms.shape[1] and not features.shape[1]:
                     raise ValueError(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_integer, check_number
-from torchheq.backends.dispatch import is_readable
+from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.functional.fixed_shape import pin_if_traced
 from torchheq.functional.masks import Lengths, check_lengths
 from torchheq.functional.padding import zero_padding
@@ -68,7 +68,7 @@ class Framing(NamedTuple):
 
     def split(self, frames: Tensor) -> Sequence[Tensor]:
         """On the CPU, divide the frames along time into parts whose spectra stay in the cache."""
-        if not is_readable(frames):
+        if not takes_shortcuts(frames):
             return [frames]
         # Equal parts: a remainder of a few frames would be rounded differently in a matrix product.
         count = -(-len(frames) * frames.shape[1] * self.fft_size // _CACHED_SAMPLES)

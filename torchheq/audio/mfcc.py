@@ -10,6 +10,7 @@ from torchheq.audio._extractor import Extractor
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.deltas import append_kaldi_deltas
 from torchheq.functional.notch import remove_offset
+from torchheq.functional.products import matmul
 
 
 class MFCC(Extractor):
@@ -96,7 +97,7 @@ class MFCC(Extractor):
         is_kaldi = self.style == "kaldi"
         samples = samples if is_kaldi else remove_offset(samples)
         log_mels = self._kaldi_log_mel(samples) if is_kaldi else self._etsi_log_mel(samples)
-        cepstra = log_mels @ self._dct.to(samples)
+        cepstra = matmul(log_mels, self._dct.to(samples))
         if not self.energy:
             return cepstra
         energy = self._kaldi_log_energy(samples) if is_kaldi else self._etsi_log_energy(samples)

@@ -1,21 +1,25 @@
-"""Which back end runs an operator. Nothing else in the package asks what device it is on."""
+"""Which back end runs an operator, and what a device can do. Nothing else asks what device it is on."""
 
 import os
+import platform
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 NAMES = ("torch", "numba", "triton")
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 _DEFAULTS = {"cpu": "numba", "cuda": "triton"}  # ROCm's devices are "cuda" too.
+_WITHOUT_FLOAT64 = {"mps"}
 _FROM_ENVIRONMENT = os.environ.get("TORCHHEQ_BACKEND") or None
 
 _requested = _FROM_ENVIRONMENT
@@ -23,10 +27,25 @@ _blocks: dict[object, str] = {}  # One entry for each open block: those of two t
 _checking = threading.local()
 _verdicts: dict[tuple[Any, ...], bool | Exception] = {}
 _warned: set[str] = set()
+_watchers: list[set["Choice"]] = []
 
 # For each operator: given a back end, a device, a dtype and the inputs that need a gradient, it returns whether
 # the back end has such a version, and raises if that version does not work.
 CHECKS: dict[str, Callable[[str, torch.device, torch.dtype, tuple[str, ...]], bool]] = {}
+
+
+class Choice(NamedTuple):
+    """What a back end said when it was asked for an operator: True, False if it has none, or why it failed."""
+
+    operator: str
+    backend: str
+    verdict: bool | Exception
+
+
+def _constant(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, without the second that it takes to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 @contextmanager
@@ -62,6 +81,21 @@ def backend(name: str) -> Iterator[None]:
     finally:
         del _blocks[token]
         _requested = [_FROM_ENVIRONMENT, *_blocks.values()][-1]
+
+
+def preferred(device: torch.device) -> str:
+    """The back end that is asked first on ``device``."""
+    return _requested or _DEFAULTS.get(device.type, "torch")
+
+
+@contextmanager
+def watched() -> Iterator[set[Choice]]:
+    """Collect the choices that are made during a block."""
+    _watchers.append(set())
+    try:
+        yield _watchers[-1]
+    finally:
+        _watchers.pop()
 
 
 def is_captured() -> bool:
@@ -105,9 +139,98 @@ def is_readable(tensor: Tensor) -> bool:
     )
 
 
-def suits_pieces(tensor: Tensor) -> bool:
-    """Whether work on ``tensor`` should be cut into pieces that fit a processor's cache."""
+def takes_shortcuts(tensor: Tensor) -> bool:
+    """Whether to save a processor's time by looking at values, or by working in pieces that fit its cache.
+
+    Under the back ends of other devices it is false on the CPU too, which then runs what they would.
+    """
     return is_readable(tensor) and _requested in (None, "numba")
+
+
+def is_host(device: torch.device) -> bool:
+    """Whether ``device`` is the CPU."""
+    return device.type == "cpu"
+
+
+def describe(device: torch.device) -> str:
+    """The hardware and its runtime, for a bug report."""
+    if device.type != "cuda":
+        return (
+            f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}"
+            if is_host(device)
+            else device.type
+        )
+    found = torch.cuda.get_device_properties(device)
+    if torch.version.hip:
+        return f"{found.name}, {found.gcnArchName}, ROCm {torch.version.hip}"
+    return f"{found.name}, sm_{found.major}{found.minor}, CUDA {torch.version.cuda}"
+
+
+def piece_size(on_host: int, device: torch.device) -> int:
+    """How much to take at a time in bounded memory: what fits a processor's cache would leave a GPU idle."""
+    return on_host if is_host(device) else 16 * on_host
+
+
+@_constant
+def has_autocast(device_type: str) -> bool:
+    """Whether torch has autocast for a kind of device. Asking whether it is on raises for the others."""
+    return torch.amp.is_autocast_available(device_type)
+
+
+def has_float64(device: torch.device) -> bool:
+    """Whether ``device`` can hold float64. Apple's GPUs cannot, nor can some of Intel's."""
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
+    return device.type not in _WITHOUT_FLOAT64
+
+
+def float64_device(device: torch.device | None = None) -> torch.device:
+    """Where to do the float64 work that belongs on ``device``, or by default on torch's default device."""
+    device = device or torch.get_default_device()
+    return device if has_float64(device) else torch.device("cpu")
+
+
+def rounds_products(tensor: Tensor) -> bool:
+    """Whether torch has been allowed TF32 or bfloat16 in products of ``tensor``, and float64 is a way round."""
+    return tensor.dtype == torch.float32 and not is_exported() and _allows_rounding(tensor.device)
+
+
+@_constant
+def _allows_rounding(device: torch.device) -> bool:
+    settings = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    if (
+        settings[1] is None
+    ):  # Before torch 2.9. Since then, this getter raises if the newer setters were used.
+        return torch.get_float32_matmul_precision() != "highest" and has_float64(device)
+    return any(item.fp32_precision in ("tf32", "bf16") for item in settings) and has_float64(device)
+
+
+def is_recording(device: torch.device) -> bool:
+    """Whether work on ``device`` is going into a CUDA graph."""
+    return device.type == "cuda" and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def send(tensor: Tensor, device: torch.device, dtype: torch.dtype, name: str) -> Tensor:
+    """Bring the argument called ``name`` to the input's device, without making the host wait for it."""
+    if tensor.device == device or not tensor.is_cpu:
+        return tensor.to(device, dtype)
+    if not is_captured() and is_recording(device):
+        raise RuntimeError(
+            f"{name} is on the CPU while a CUDA graph is being captured, so a replay could not see new values. "
+            f"Before the capture make it a tensor on {device}, and before each replay copy into that tensor."
+        )
+    # CUDA takes its own copy of pageable memory at once. Pinned memory might change before it is read.
+    queued = device.type == "cuda" and not is_captured()
+    if queued and type(tensor) in PLAIN_TYPES and tensor.is_pinned():
+        tensor = tensor.clone()
+    return tensor.to(device, dtype, non_blocking=queued)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether ``error`` says so. cuBLAS, cuFFT, cuSOLVER and their ROCm twins raise a plain ``RuntimeError``."""
+    words = "out of memory", "can't allocate memory", "not enough memory", "alloc_failed", "allocation_failed"
+    text = str(error).lower()
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(word in text for word in words)
 
 
 def choose(operator: str, tensors: list[Tensor], needs: tuple[str, ...]) -> str | None:
@@ -126,31 +249,33 @@ def choose(operator: str, tensors: list[Tensor], needs: tuple[str, ...]) -> str 
     return _resolve(operator, _requested, tensors[0].device, tensors[0].dtype, needs)
 
 
+@_constant
 def _resolve(
     operator: str, requested: str | None, device: torch.device, dtype: torch.dtype, needs: tuple[str, ...]
 ) -> str:
     name = requested or _DEFAULTS.get(device.type, "torch")
-    if name == "torch" or device.type == "meta" or vars(_checking):
+    if name == "torch" or (device.type == "meta" and name != "triton") or vars(_checking):
         return "torch"
     key = operator, name, device, dtype, needs
     if key not in _verdicts:
         _check_name(name, "TORCHHEQ_BACKEND")
-        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+        if is_recording(device):
             return "torch"  # A check would become part of the graph.
-        _verdicts[key] = _check(*key)
+        found = _check(*key)
+        if isinstance(found, Exception) and is_out_of_memory(found):
+            return "torch"  # That says nothing of the back end, so the next call checks again.
+        _verdicts[key] = found
     verdict = _verdicts[key]
+    for choices in _watchers:
+        choices.add(Choice(operator, name, verdict))
     if isinstance(verdict, Exception):
         if requested:
             raise RuntimeError(_cannot_work(name, verdict)) from verdict
         if name not in _warned:
             _warned.add(name)
-            message = f"torchheq's {name} back end does not work here ({_summary(verdict)})."
+            message = f"torchheq's {name} back end does not work here ({summarize(verdict)})."
             warnings.warn(f"{message} Plain torch gives the same results, more slowly.", stacklevel=2)
     return name if verdict is True else "torch"
-
-
-# This is torch.compiler.assume_constant_result, without the second that it takes to import the compiler.
-_resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _check(operator: str, name: str, *arguments: Any) -> bool | Exception:
@@ -178,12 +303,13 @@ def _check_name(name: object, what: str) -> None:
         raise ValueError(f"{what} must be one of {', '.join(map(repr, NAMES))}, but got {name!r}.")
 
 
-def _summary(error: Exception) -> str:
+def summarize(error: Exception) -> str:
+    """An error on one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
 
 def _cannot_work(name: str, error: Exception) -> str:
     return (
-        f"The {name} back end was asked for, but cannot work here ({_summary(error)}). Choose another with "
+        f"The {name} back end was asked for, but cannot work here ({summarize(error)}). Choose another with "
         "torchheq.backend or TORCHHEQ_BACKEND, or leave the choice to torchheq."
     )

@@ -190,7 +190,9 @@ class Operator:
 
     def _check(self, backend: str, device: torch.device, dtype: torch.dtype, needs: tuple[str, ...]) -> bool:
         """See ``dispatch.CHECKS``. The version must match the plain function, which runs on the CPU."""
-        import_module(f"torchheq.backends.{backend}").check_device(device)
+        package, has_values = import_module(f"torchheq.backends.{backend}"), device.type != "meta"
+        if has_values:
+            package.check_device(device)
         if not find_spec(f"torchheq.backends.{backend}.{self.name}"):
             return False
         file = import_module(f"torchheq.backends.{backend}.{self.name}")
@@ -200,7 +202,7 @@ class Operator:
         ):
             return False
         source = Examples(dtype)
-        for arguments in self.examples(source):
+        for arguments in self.examples(source) if has_values else ():
             given = tuple(name for name in needs if arguments[self.names.index(name)] is not None)
             self._compare(backend, partial(_moved, device=device), source, arguments, given)
         return True

@@ -14,7 +14,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 from torchheq.backends.constants import Shape as Shape
-from torchheq.backends.dispatch import is_exported, is_readable
+from torchheq.backends.dispatch import float64_device, is_exported, is_readable
+from torchheq.functional.products import matmul
 
 Curve = Callable[[Tensor], Tensor]
 
@@ -88,7 +89,7 @@ QUANTILE_SERIES = _fit_quantile_ratio()
 
 def midpoints(count: int) -> Tensor:
     """The levels (k + 1/2) / count, in float64."""
-    return (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    return (torch.arange(count, dtype=torch.float64, device=float64_device()) + 0.5) / count
 
 
 def sigmoid_basis(levels: Tensor, num_sigmoids: int, slope: float) -> Tensor:
@@ -115,7 +116,7 @@ def combine(basis: Tensor, coefficients: Tensor) -> Tensor:
     """Weigh a ``(..., feature or 1, term)`` basis by ``(feature, term)`` coefficients."""
     coefficients = coefficients.to(basis)
     if basis.shape[-2] == 1:
-        return basis[..., 0, :] @ coefficients.T
+        return matmul(basis[..., 0, :], coefficients.T)
     return (basis * coefficients).sum(-1)
 
 

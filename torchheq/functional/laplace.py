@@ -20,8 +20,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq.backends.dispatch import is_captured
-from torchheq.functional.masks import finish, frame_mask, min_mass
-from torchheq.functional.moments import center, inverse_deviation
+from torchheq.functional.masks import finish, frame_mask, is_finite, min_mass
+from torchheq.functional.moments import center_finite, inverse_deviation
 
 _FAR = 80  # Nothing reaches across a gap of this many h.
 _BLOCK = 256  # Frames that a traced scan takes together.
@@ -42,7 +42,7 @@ def cdf(
     pooled = _pool(mass, group)
     below = pooled.cumsum(-1) - 0.5 * pooled
     if temperature is not None:
-        sharpness = _sharpness(inverse_deviation(*center(features, lengths)).mT, temperature)
+        sharpness = _sharpness(inverse_deviation(*center_finite(features, lengths)).mT, temperature)
         left, right = _decayed_sums(pooled, _gaps(_distinct(values, group), sharpness))
         below = below + 0.5 * (right - left)
     total = pooled.sum(-1, keepdim=True)
@@ -60,7 +60,7 @@ def spill(features: Tensor, lengths: Tensor, weights: Tensor | None, temperature
     """
     values, present, mass = _prepare(features, lengths, weights)
     ordered, order = values.sort(-1)
-    sharpness = _sharpness(inverse_deviation(*center(features, lengths)).mT, temperature)
+    sharpness = _sharpness(inverse_deviation(*center_finite(features, lengths)).mT, temperature)
     left, right = _decayed_sums(mass.gather(-1, order), _gaps(ordered, sharpness))
     total = mass.sum(-1, keepdim=True)
     shares = (right - left) / (2 * torch.where(total <= min_mass(), torch.inf, total))
@@ -106,7 +106,7 @@ def _gradients(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the gradients of the features, the weights and the logarithm of the temperature."""
     values, present, mass = _prepare(features, lengths, weights)
-    deviations, shares = center(features, lengths)
+    deviations, shares = center_finite(features, lengths)
     scale = inverse_deviation(deviations, shares).mT
     sharpness = _sharpness(scale, temperature)
     total = mass.sum(-1, keepdim=True)
@@ -122,7 +122,7 @@ def _gradients(
 
     # A frame's pull on itself cancels; leaving it out keeps the rounding error out too.
     near = (left + right).gather(-1, index) + (pooled.gather(-1, index) - torch.stack([mass, scaled]))
-    slope = torch.where(values.isfinite(), 0.5 * sharpness * (scaled * near[0] - mass * near[1]), 0)
+    slope = torch.where(is_finite(values), 0.5 * sharpness * (scaled * near[0] - mass * near[1]), 0)
     # This is the sum of slope * value, whose terms cancel badly at low temperatures, taken gap by gap.
     beyond = right + pooled
     crossing = left[0] * beyond[1] - left[1] * beyond[0]
@@ -161,11 +161,11 @@ def _gaps(ordered: Tensor, sharpness: Tensor) -> Tensor:
 def _decayed_sums(mass: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor]:
     """Return the decayed sums of the mass strictly to the left and strictly to the right."""
     decays = (-gaps).exp()
-    if is_captured():  # One scan for both directions halves the graph.
-        decay = torch.stack([decays[..., :-1].expand_as(mass), decays[..., 1:].flip(-1).expand_as(mass)])
-        left, right = _scan_blocks(torch.stack([mass, mass.flip(-1)]), decay)
-        return left, right.flip(-1)
-    return _scan(mass, decays[..., :-1]), _scan(mass.flip(-1), decays[..., 1:].flip(-1)).flip(-1)
+    # One scan serves both directions, and every set of masses.
+    masses = torch.stack([mass, mass.flip(-1)], -2)
+    decay = torch.stack([decays[..., :-1], decays[..., 1:].flip(-1)], -2)
+    sums = _scan_blocks(masses, decay.expand_as(masses)) if is_captured() else _scan(masses, decay)
+    return sums[..., 0, :], sums[..., 1, :].flip(-1)
 
 
 def _scan(mass: Tensor, decay: Tensor) -> Tensor:
@@ -173,11 +173,14 @@ def _scan(mass: Tensor, decay: Tensor) -> Tensor:
 
     Unlike ``logcumsumexp``, this takes masses of either sign and loses no precision at low temperatures.
     """
-    sums, reach = decay * mass.roll(1, -1), 1
+    # What rolls round the end meets decay[0], which is 0.
+    sums, decay, reach = decay * mass.roll(1, -1), decay[..., 1:], 1
     while reach < mass.shape[-1]:
-        # What rolls round the end meets a product that includes decay[0], which is 0.
-        sums = torch.addcmul(sums, decay, sums.roll(reach, -1))
-        decay = decay * decay.roll(reach, -1)
+        # The first `reach` sums are done, and `decay` holds the products over that reach for the others.
+        further = torch.addcmul(sums[..., reach:], decay, sums[..., :-reach])
+        sums = torch.cat([sums[..., :reach], further], -1)
+        if 2 * reach < mass.shape[-1]:
+            decay = decay[..., reach:] * decay[..., :-reach]
         reach *= 2
     return sums
 

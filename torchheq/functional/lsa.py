@@ -1,5 +1,6 @@
 """The gains of the log-spectral amplitude estimator, and the noise tracking behind them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -53,19 +54,23 @@ def lsa_gains(power: Tensor, noise: Tensor, speech: Tensor) -> tuple[Tensor, Ten
     Returns:
         Gains between 0 and 1 in the shape of ``power``, then ``noise`` and ``speech`` after the last frame.
     """
-    gains = []
-    for frame in power.unbind(1):
-        posterior = frame / noise
-        prior = PRIOR_SMOOTHING * speech / noise + (1 - PRIOR_SMOOTHING) * (posterior - 1).clamp_min(0)
-        prior = prior.clamp_min(PRIOR_FLOOR) / (1 - ABSENCE)
-        wiener = 1 - 1 / (1 + prior)
-        exponent = (wiener * posterior).clamp_min(MIN_EXPONENT)
-        absence_odds = ABSENCE / (1 - ABSENCE) * (1 + prior) * _decay(exponent)
-        gain = (wiener * exp_e1(exponent).sqrt()).clamp_max(1) / (1 + absence_odds)
-        gains.append(gain)
-        speech = gain.square() * frame
+    # A GPU launches every step of these loops for every frame, so all that can be is done outside them.
+    noises, posteriors = [], []
+    for frame, is_sound in zip(power.unbind(1), (power > SILENCE).unbind(1), strict=True):
+        noises.append(noise)
+        posteriors.append(frame / noise)
+        presence = (posteriors[-1] * (SPEECH_SNR / (1 + SPEECH_SNR)) - math.log(1 + SPEECH_SNR)).sigmoid()
+        heard = frame.lerp(SPEECH_CREDIT * noise, presence)
+        noise = torch.where(is_sound, noise.lerp(heard, 1 - NOISE_SMOOTHING), noise)
 
-        presence = 1 / (1 + (1 + SPEECH_SNR) * _decay(posterior * (SPEECH_SNR / (1 + SPEECH_SNR))))
-        heard = (1 - presence) * frame + presence * SPEECH_CREDIT * noise
-        noise = torch.where(frame > SILENCE, NOISE_SMOOTHING * noise + (1 - NOISE_SMOOTHING) * heard, noise)
+    gains, one = [], power.new_ones(())
+    news = (torch.stack(posteriors) - 1).clamp_min(0) * ((1 - PRIOR_SMOOTHING) / (1 - ABSENCE))
+    for frame, before, posterior, new in zip(power.unbind(1), noises, posteriors, news.unbind(), strict=True):
+        prior = torch.addcdiv(new, speech, before, value=PRIOR_SMOOTHING / (1 - ABSENCE))
+        ratio = 1 + prior.clamp_min(PRIOR_FLOOR / (1 - ABSENCE))
+        wiener = 1 - ratio.reciprocal()
+        exponent = (wiener * posterior).clamp_min(MIN_EXPONENT)
+        doubt = torch.addcmul(one, ratio, _decay(exponent), value=ABSENCE / (1 - ABSENCE))
+        gains.append((wiener * exp_e1(exponent).sqrt()).clamp_max(1) / doubt)
+        speech = gains[-1].square() * frame
     return torch.stack(gains, 1), noise, speech

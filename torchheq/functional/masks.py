@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchheq.backends.constants import MIN_MASS, MIN_VARIANCE
+from torchheq.backends.dispatch import has_autocast, send, takes_shortcuts
 from torchheq.backends.dispatch import is_readable as is_readable
 from torchheq.functional.fixed_shape import pin_if_traced
 
@@ -33,7 +34,7 @@ def min_mass() -> float:
 
 def full_precision(device_type: str) -> AbstractContextManager[Any]:
     """Turn autocast off for a kind of device."""
-    if device_type != "meta" and torch.is_autocast_enabled(device_type):
+    if has_autocast(device_type) and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)
     return nullcontext()
 
@@ -61,14 +62,14 @@ def check_lengths(lengths: Lengths, values: Tensor, unit: str = "frames") -> Ten
             f"{tuple(lengths.shape)}. The input, of shape {tuple(values.shape)}, is read as (batch, time, ...)."
         )
     if not is_readable(lengths):
-        return lengths.to(values.device, torch.int64).clamp(0, time)
+        return send(lengths, values.device, torch.int64, "lengths").clamp(0, time)
     for index, length in enumerate(lengths.tolist()):
         if not 0 <= length <= time:
             raise ValueError(
                 f"lengths[{index}] is {length}, but must be between 0 and the input's {time} {unit} (shape "
                 f"{tuple(values.shape)}). Pass lengths in {unit}, with the input laid out as (batch, time, ...)."
             )
-    return lengths.to(values.device, torch.int64, non_blocking=values.is_cuda)
+    return send(lengths, values.device, torch.int64, "lengths")
 
 
 def as_batch(features: Tensor, lengths: Lengths, num_features: int | None = None) -> tuple[Tensor, Tensor]:
@@ -110,9 +111,14 @@ def frame_mask(lengths: Tensor, num_frames: int) -> Tensor:
     return torch.arange(num_frames, device=lengths.device) < lengths[:, None]
 
 
+def is_finite(tensor: Tensor) -> Tensor:
+    """``tensor.isfinite()`` in two passes, where torch takes four."""
+    return tensor.detach().abs() < torch.inf
+
+
 def is_surely_finite(tensor: Tensor) -> bool:
     """A cheap test that lets the CPU skip the passes that only NaN and infinities need."""
-    return is_readable(tensor) and bool(tensor.detach().sum().isfinite())
+    return takes_shortcuts(tensor) and bool(tensor.detach().sum().isfinite())
 
 
 def sanitize(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,13 +132,14 @@ def sanitize(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     values = torch.where(valid, features, 0)
     if is_surely_finite(values):
         return values, valid
-    finite = valid & values.isfinite()
     fixed = values.detach()
+    finite = valid & is_finite(fixed)
     low = torch.where(finite, fixed, torch.inf).amin(1, keepdim=True)
     high = torch.where(finite, fixed, -torch.inf).amax(1, keepdim=True)
     mean = torch.where(finite, fixed, 0).sum(1, keepdim=True) / finite.sum(1, keepdim=True)
-    filler = torch.where(fixed.isnan(), mean, torch.where(fixed > 0, high, low))
-    return torch.where(finite, values, torch.where(valid & filler.isfinite(), filler, 0)), finite
+    low, high, mean = torch.stack([low, high, mean]).nan_to_num(0, 0, 0)
+    filler = torch.where(fixed.isnan(), mean, fixed.clamp(low, high))
+    return torch.where(finite == valid, values, filler), finite
 
 
 def fill_missing(levels: Tensor) -> Tensor:

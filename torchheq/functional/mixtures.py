@@ -11,19 +11,22 @@ import torch
 from torch import Tensor
 
 from torchheq.backends.constants import MAX_LOG_ODDS
-from torchheq.backends.dispatch import is_differentiated
+from torchheq.backends.dispatch import is_differentiated, takes_shortcuts
 from torchheq.functional.pieces import split_frames
+from torchheq.functional.products import matmul
 
 
 def log_joint(frames: Tensor, matrix: Tensor, origin: Tensor) -> Tensor:
     """Return log weight + log density, ``(..., gaussian, time)``."""
     columns = (frames.mT - origin.mT).contiguous()
-    return matrix @ torch.cat([columns, columns * columns, torch.ones_like(columns[..., :1, :])], -2)
+    return matmul(matrix, torch.cat([columns, columns * columns, torch.ones_like(columns[..., :1, :])], -2))
 
 
 def odds(frames: Tensor, matrix: Tensor, origin: Tensor) -> Tensor:
-    """The posteriors times some factor for each frame, ``(..., gaussian, time)``."""
+    """The posteriors times some factor for each frame, ``(..., gaussian, time)``. Without shortcuts, that is 1."""
     scores = log_joint(frames, matrix, origin)
+    if not takes_shortcuts(frames):
+        return scores.softmax(-2)
     scores = scores.sub_(scores.detach().amax(-2, keepdim=True)).clamp_min_(-MAX_LOG_ODDS)
     # The gradient of softmax is exactly 0 where one Gaussian takes all. That of a quotient is rounding error.
     if is_differentiated(scores):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchheq.functional.masks import min_mass, min_variance, sanitize
+from torchheq.functional.masks import frame_mask, is_finite, min_mass, min_variance, sanitize
 
 
 def center(features: Tensor, lengths: Tensor, mass: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -14,8 +14,17 @@ def center(features: Tensor, lengths: Tensor, mass: Tensor | None = None) -> tup
         mean: 1 / count, or 0 for padding and values that are not finite.
     """
     values, finite = sanitize(features, lengths)
-    weights = finite.to(values.dtype) if mass is None else finite * mass[..., None]
-    weights = weights / weights.sum(1, keepdim=True).clamp(min=min_mass())
+    return _center(values, finite if mass is None else finite * mass[..., None])
+
+
+def center_finite(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """:func:`center` in fewer passes, with arbitrary deviations wherever a value is not finite."""
+    finite = frame_mask(lengths, features.shape[1])[..., None] & is_finite(features)
+    return _center(torch.where(finite, features, 0), finite)
+
+
+def _center(values: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    weights = mass / mass.sum(1, keepdim=True, dtype=values.dtype).clamp(min=min_mass())
     # Measured from one of the values, a constant gives exactly 0 instead of the mean's rounding error.
     first = weights.argmax(1, keepdim=True).expand(-1, -1, values.shape[2])
     shifted = values - values.detach().gather(1, first)
@@ -25,7 +34,7 @@ def center(features: Tensor, lengths: Tensor, mass: Tensor | None = None) -> tup
 def inverse_deviation(deviations: Tensor, weights: Tensor) -> Tensor:
     """Return 1 / the population standard deviation, or 0 for a constant, from :func:`center`'s results."""
     variance = (deviations * weights * deviations).sum(1, keepdim=True)
-    return torch.where(variance > min_variance(), variance.clamp(min=min_variance()).rsqrt(), 0)
+    return torch.where(variance > min_variance(), variance, torch.inf).rsqrt()
 
 
 def standardize(features: Tensor, lengths: Tensor) -> Tensor:

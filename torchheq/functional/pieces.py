@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchheq.backends.dispatch import suits_pieces
+from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.functional.masks import frame_mask
 
 # Fewer would fit the cache better, but each call of torch has a fixed cost. Rows whose length is a power of two
@@ -21,12 +21,14 @@ _MIN_FRAMES = 80  # A matrix product over fewer is slow.
 
 
 def _is_large(features: Tensor, width: int) -> bool:
-    return suits_pieces(features) and features.shape[0] * features.shape[1] * width > _VALUES
+    return takes_shortcuts(features) and features.shape[0] * features.shape[1] * width > _VALUES
 
 
 def split_frames(frames: Tensor, width: int) -> tuple[Tensor, ...]:
     """Cut ``(..., time, feature)`` along time. ``width`` includes the leading axes."""
-    return frames.split(max(_MIN_FRAMES, _VALUES // max(1, width)), -2) if suits_pieces(frames) else (frames,)
+    return (
+        frames.split(max(_MIN_FRAMES, _VALUES // max(1, width)), -2) if takes_shortcuts(frames) else (frames,)
+    )
 
 
 def map_frames(function: Callable[[Tensor], Tensor], features: Tensor, lengths: Tensor, width: int) -> Tensor:

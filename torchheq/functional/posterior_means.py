@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.backends.examples import Examples
 from torchheq.backends.operators import operator
 from torchheq.functional.mixtures import odds, pieces
+from torchheq.functional.products import matmul
 
 
 def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
@@ -22,7 +24,9 @@ def posterior_means(frames: Tensor, matrix: Tensor, origin: Tensor, values: Tens
 
     ``values`` is ``(batch, gaussian, column)``. Its batch and the mixture's may be 1.
     """
+    if not takes_shortcuts(frames):
+        return matmul(values.mT, odds(frames, matrix, origin))
     rows = torch.nn.functional.pad(values, (0, 1), value=1.0).mT  # The last gives the sum of the odds.
-    sums = (rows @ odds(part, matrix, origin) for part in pieces(frames, matrix))
+    sums = (matmul(rows, odds(part, matrix, origin)) for part in pieces(frames, matrix))
     parts = [item[..., :-1, :] * item[..., -1:, :].reciprocal() for item in sums]
     return torch.cat(parts, -1) if len(parts) > 1 else parts[0]

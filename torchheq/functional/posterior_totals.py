@@ -10,6 +10,7 @@ from torch import Tensor
 from torchheq.backends.examples import Examples
 from torchheq.backends.operators import operator
 from torchheq.functional.mixtures import odds, pieces
+from torchheq.functional.products import matmul
 
 
 def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
@@ -25,4 +26,6 @@ def posterior_totals(frames: Tensor, matrix: Tensor, origin: Tensor, values: Ten
     """
     scores = (odds(part, matrix, origin) for part in pieces(frames, matrix))
     pairs = zip(scores, pieces(values, matrix), strict=True)
-    return reduce(torch.add, ((rows.mT / item.sum(-2, keepdim=True)) @ item.mT for item, rows in pairs)).mT
+    return reduce(
+        torch.add, (matmul(rows.mT / item.sum(-2, keepdim=True), item.mT) for item, rows in pairs)
+    ).mT

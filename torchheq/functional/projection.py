@@ -10,6 +10,7 @@ from torchheq.backends.examples import Examples
 from torchheq.backends.operators import operator
 from torchheq.functional.context import splice_frames
 from torchheq.functional.masks import finish, sanitize
+from torchheq.functional.products import matmul
 
 
 def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
@@ -22,5 +23,5 @@ def project(features: Tensor, lengths: Tensor, mean: Tensor, weight: Tensor, con
     """Return ``(splice_frames(...) - mean) @ weight.T``. A NaN marks its frame, and is the mean to its neighbours."""
     missing = features.isnan()
     values = torch.where(missing, mean[: features.shape[2]], sanitize(features, lengths)[0])
-    output = (splice_frames(values, lengths, context) - mean) @ weight.T
+    output = matmul(splice_frames(values, lengths, context) - mean, weight.T)
     return finish(output, torch.where(missing.any(-1, keepdim=True), torch.nan, 0), lengths)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchheq.backends.dispatch import backend, is_differentiated
+from torchheq.backends.dispatch import backend, is_captured, is_differentiated, send
 from torchheq.backends.examples import Examples
 from torchheq.backends.operators import Version, operator
 from torchheq.functional import laplace
@@ -88,7 +88,10 @@ def cdf(
 ) -> Tensor:
     """:func:`rank_cdf` or :func:`soft_rank_cdf` on a checked batch, with weights of the same dtype."""
     if isinstance(temperature, Tensor):
-        softness = (temperature.detach() if exact else temperature).to(features).expand(features.shape[2])
+        softness = send(
+            temperature.detach() if exact else temperature, features.device, features.dtype, "temperature"
+        )
+        softness = softness.expand(features.shape[2])
     else:
         softness = features.new_full((features.shape[2],), temperature)
     return ranks(features, lengths, weights, softness, exact)
@@ -105,6 +108,9 @@ def ranks(
     features: Tensor, lengths: Tensor, weights: Tensor | None, temperature: Tensor, exact: bool
 ) -> Tensor:
     """:func:`cdf` with a temperature for each feature. If the ranks are ``exact``, that gets no gradient."""
+    if exact and weights is None and is_counted(features):
+        levels, padding = counted(features, lengths)
+        return levels.masked_fill(padding, 0).contiguous()
     levels = laplace.cdf(features.detach(), lengths, weights, None if exact else temperature)[0]
     if not is_differentiated(features):
         return levels
@@ -112,6 +118,26 @@ def ranks(
     softness = temperature.detach() if exact else temperature
     moving, fixed = (laplace.spill(x, lengths, weights, softness) for x in (features, features.detach()))
     return levels + (moving - fixed)
+
+
+def is_counted(features: Tensor) -> bool:
+    """Whether :func:`counted` may serve. It has no derivative, and ONNX has no ``searchsorted``."""
+    return not (is_captured() or is_differentiated(features))
+
+
+def counted(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Exact levels without weights, in few launches. Return them with NaN in the padding, and its mask."""
+    padding = (torch.arange(features.shape[1], device=features.device) >= lengths[:, None])[..., None]
+    values = features.detach().mT.contiguous()
+    absent = values.isnan() | padding.mT
+    values = values.masked_fill(absent, torch.inf)
+    ordered, count = values.sort().values, values.shape[2] - absent.sum(2, keepdim=True, dtype=values.dtype)
+    below, through = (
+        torch.searchsorted(ordered, values, right=tied, out_int32=True) for tied in (False, True)
+    )
+    # Absent values tie with true infinities, and the minimum takes them out again.
+    levels = (below + torch.minimum(through, count)) / (2 * count)
+    return levels.masked_fill_(absent, torch.nan).mT, padding
 
 
 def check_weights(weights: Tensor | None, features: Tensor, batch: Tensor, lengths: Tensor) -> Tensor | None:
@@ -125,7 +151,7 @@ def check_weights(weights: Tensor | None, features: Tensor, batch: Tensor, lengt
             f"weights must have one entry per frame, shape {tuple(features.shape[:-1])}, "
             f"but has shape {tuple(weights.shape)}."
         )
-    weights = as_batch(weights[..., None].to(batch), None)[0][..., 0]
+    weights = as_batch(send(weights, batch.device, batch.dtype, "weights")[..., None], None)[0][..., 0]
     weights = torch.where(frame_mask(lengths, batch.shape[1]), weights, 0)
     if is_readable(weights) and (weights < 0).any():
         raise ValueError(f"weights must not be negative, but the smallest is {weights.min().item():g}.")

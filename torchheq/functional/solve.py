@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchheq.backends.dispatch import is_exported, is_readable
+from torchheq.backends.dispatch import is_exported, takes_shortcuts
+from torchheq.functional.products import matmul, precisely
+
+_MAX_SYSTEMS = 65_535  # ROCm's solver fails on a larger batch.
 
 
 def normal_equations(basis: Tensor, weights: Tensor, weighted_targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -18,23 +21,28 @@ def normal_equations(basis: Tensor, weights: Tensor, weighted_targets: Tensor) -
         Matrices ``(..., feature, term, term)`` and right-hand sides ``(..., feature, term, 1)``.
     """
     z = basis.movedim(-3, -1)
-    gram = (z * weights.mT.contiguous()[..., None, :]) @ z.mT
-    return gram, z @ weighted_targets.mT.contiguous()[..., None]
+    gram = matmul(z * weights.mT.contiguous()[..., None, :], z.mT)
+    return gram, matmul(z, weighted_targets.mT.contiguous()[..., None])
 
 
 def solve_ridge(gram: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     """Solve ``(gram + ridge I) x = rhs`` for a batch of positive semi-definite matrices.
 
-    ``rhs`` is ``(..., term, column)`` and ``ridge`` broadcasts against ``(..., 1, 1)``. A little more ridge, just
-    above the matrix's rounding error, keeps singular systems finite.
+    ``rhs`` is ``(..., term, column)`` with the same batch, and ``ridge`` broadcasts against ``(..., 1, 1)``. A little
+    more ridge, just above the matrix's rounding error, keeps singular systems finite.
     """
     precision = torch.finfo(gram.dtype)
     scale = gram.diagonal(dim1=-2, dim2=-1).amax(-1)[..., None, None]
     ridge = ridge + 8 * precision.eps * scale + precision.tiny**0.5
-    matrix = gram + ridge * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    if is_exported():
-        return _eliminate(matrix, rhs)
-    if is_readable(matrix):
+    matrix = torch.addcmul(gram, ridge, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
+    return _eliminate(matrix, rhs) if is_exported() else precisely(_solve, matrix, rhs)
+
+
+def _solve(matrix: Tensor, rhs: Tensor) -> Tensor:
+    if matrix.numel() > _MAX_SYSTEMS * matrix.shape[-1] ** 2:
+        parts = (item.flatten(0, -3).split(_MAX_SYSTEMS) for item in (matrix, rhs))
+        return torch.cat([_solve(*part) for part in zip(*parts, strict=True)]).reshape(rhs.shape)
+    if takes_shortcuts(matrix):
         return torch.linalg.solve(matrix, rhs)
     return torch.linalg.solve_ex(matrix, rhs).result  # The same, less the check that waits for the device.
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus, threshold
 
+from torchheq.functional.products import matmul
 from torchheq.functional.solve import solve_ridge
 
 
@@ -40,8 +41,8 @@ def edge_noise(values: Tensor, usable: Tensor, count: int, floor: Tensor) -> tup
     seen = usable.long().cumsum(1)
     edges = (usable & ((seen <= count) | (seen > seen[:, -1:] - count))).to(values.dtype)[:, None]
     edges = edges / edges.sum(2, keepdim=True).clamp(min=1)
-    mean = edges @ values
-    return mean[:, 0], (edges @ (values - mean).square())[:, 0] + floor
+    mean = matmul(edges, values)
+    return mean[:, 0], matmul(edges, (values - mean).square())[:, 0] + floor
 
 
 def distort(
@@ -60,11 +61,11 @@ def distort(
         shifts, jacobians = softplus(gaps, threshold=40), gaps.sigmoid()[:, :, None, None]
     else:
         dct, inverse = transform
-        gaps = inverse[None] @ gaps
-        shifts = dct[None] @ softplus(gaps, threshold=40)
+        gaps = matmul(inverse[None], gaps)
+        shifts = matmul(dct[None], softplus(gaps, threshold=40))
         # C diag(s) C+ is linear in s, so one product gives the matrices of all Gaussians and utterances.
         outer = (dct[:, None] * inverse.T).flatten(0, 1)
-        jacobians = (outer[None] @ gaps.sigmoid()).unflatten(1, (1, len(dct), len(dct)))
+        jacobians = matmul(outer[None], gaps.sigmoid()).unflatten(1, (1, len(dct), len(dct)))
     shifts = channel + shifts / exponent
     # (I - F)^2 and F^2 differ on the diagonal only.
     spread = (jacobians * jacobians).mul_(_blocks(variances + noise_variance, jacobians)[:, :, None]).sum(3)
@@ -85,7 +86,9 @@ def reestimate(
         values: The noisy frames.
         damping: The precision, for each feature, with which both are held where they are.
     """
-    return reestimate_from_sums(environment, mixture, shares.sum(1)[..., None], shares.mT @ values, damping)
+    return reestimate_from_sums(
+        environment, mixture, shares.sum(1)[..., None], matmul(shares.mT, values), damping
+    )
 
 
 def reestimate_from_sums(
@@ -105,7 +108,7 @@ def reestimate_from_sums(
     weights, pulls = (_blocks(item, jacobians).flatten(2)[:, :, None] for item in (weights, pulls))
     # In units of the damping, the ridge is 1 and the matrix suits float32.
     unit = damping.rsqrt().unflatten(-1, jacobians.shape[1:3]).repeat(1, 2)[..., None]
-    gram, rhs = (rows * weights) @ rows.mT * unit * unit.mT, unit * (pulls @ rows.mT).mT
+    gram, rhs = matmul(rows * weights, rows.mT) * unit * unit.mT, unit * matmul(pulls, rows.mT).mT
     to_noise, to_channel = (unit * solve_ridge(gram, rhs, 1.0))[..., 0].chunk(2, -1)
     return environment._replace(
         noise=environment.noise + to_noise.flatten(1), channel=environment.channel + to_channel.flatten(1)

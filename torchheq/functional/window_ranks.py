@@ -10,19 +10,19 @@ places of every window at a time, so its memory does not depend on the window.
 """
 
 from collections.abc import Iterator
-from functools import partial
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding, pad
 
-from torchheq.backends.dispatch import is_captured, is_differentiated
+from torchheq.backends.dispatch import is_captured, is_differentiated, is_host
 from torchheq.backends.examples import Examples
 from torchheq.backends.operators import Version, operator
-from torchheq.functional.masks import finish, frame_mask, min_mass, min_variance
+from torchheq.functional.masks import finish, frame_mask, is_finite, min_mass, min_variance
 
-_BLOCK_VALUES = 1 << 22  # Small inputs take many places at a time, to launch few kernels.
+_BLOCK_VALUES = 1 << 22  # As many places are taken at a time as fit in this, or on a GPU in four times this.
 _TRACED_BLOCK = 32  # A traced graph cannot choose by the size of its input.
 
 
@@ -49,80 +49,115 @@ def _levels(features: Tensor, lengths: Tensor, weights: Tensor | None, *settings
     return finish(levels.clamp(max=1), features[:, window.skip :], lengths - window.skip)
 
 
-def _neighbours(
-    features: Tensor, lengths: Tensor, weights: Tensor | None, window: Window
-) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-    """Yield blocks of places: their rows in the flattened batch, then values, presence and mass.
-
-    The rows are ``(batch, time, place)``, and the others ``(batch, time, place, feature)``.
-    """
-    batch, time, width = features.shape
-    frames, ends = torch.arange(window.skip, time, device=features.device), lengths[:, None]
+def _bounds(features: Tensor, lengths: Tensor, window: Window) -> tuple[Tensor, Tensor]:
+    """Where each frame's window starts and stops, ``(batch, time, 1)``."""
+    frames, ends = torch.arange(window.skip, features.shape[1], device=features.device), lengths[:, None]
     if window.center:
         start = torch.minimum(frames - window.size // 2, ends - window.size).clamp(min=0)
         stop = torch.minimum(start + window.size, ends)
     else:
-        start, stop = (frames - window.size + 1).clamp(min=0)[None], torch.minimum(frames + 1, ends)
+        stop = torch.minimum(frames + 1, ends)
+        start = torch.minimum((frames - window.size + 1).clamp(min=0), stop)
+    return start[..., None], stop[..., None]
+
+
+def _table(values: Tensor, outside: float) -> Tensor:
+    """A batch as rows. Each utterance gets one more, which stands for every place outside a window."""
+    return pad(values, (0, 0, 0, 1), value=outside).flatten(0, 1)
+
+
+def _blocks(features: Tensor, lengths: Tensor, window: Window) -> Iterator[Tensor]:
+    """Yield a few places of every window at a time, as ``(batch, time, place)`` rows of a :func:`_table`."""
+    batch, time, _ = features.shape
     if is_captured():
         size, step = window.size, _TRACED_BLOCK
     else:
-        size, step = min(window.size, time), max(1, _BLOCK_VALUES // max(1, batch * len(frames) * width))
-    origins = torch.arange(batch, device=features.device)[:, None, None] * time
-    for first in range(0, size, step):
-        places = start[..., None] + torch.arange(first, min(first + step, size), device=features.device)
-        rows = origins + places.clamp(max=time - 1)
-        values = torch.nn.functional.embedding(rows, features.flatten(0, 1))
-        present = (places < stop[..., None])[..., None] & ~values.isnan()
-        mass = present.to(values.dtype)
-        yield rows, values, present, mass if weights is None else mass * weights.flatten()[rows][..., None]
+        budget = _BLOCK_VALUES if is_host(features.device) else 4 * _BLOCK_VALUES
+        size, step = min(window.size, time), max(1, budget // max(1, features[:, window.skip :].numel()))
+    origins = torch.arange(batch, device=features.device)[:, None, None] * (time + 1)
+    start, stop = (origins + bound for bound in _bounds(features, lengths, window))
+    outside = origins + time
+    for offsets in torch.arange(size, device=features.device).split(step):
+        places = start + offsets
+        yield torch.where(places < stop, places, outside)
+
+
+def _count(flags: Tensor, lengths: Tensor, window: Window) -> Tensor:
+    """How many of each window's flags are set."""
+    running = pad(flags.long().cumsum(1), (0, 0, 1, 0))
+    start, stop = (
+        running.gather(1, x.expand(-1, -1, flags.shape[2])) for x in _bounds(flags, lengths, window)
+    )
+    return stop - start
+
+
+def _mass_table(features: Tensor, weights: Tensor) -> Tensor:
+    return _table(torch.where(features.isnan(), 0, weights[..., None]), 0)
+
+
+def _total(features: Tensor, lengths: Tensor, weights: Tensor | None, window: Window) -> Tensor:
+    """The mass of each window."""
+    if weights is None:
+        return _count(~features.isnan(), lengths, window).to(features.dtype)
+    masses = _mass_table(features, weights)
+    return reduce(torch.add, (embedding(rows, masses).sum(2) for rows in _blocks(features, lengths, window)))
 
 
 def _steps(own: Tensor, values: Tensor) -> Tensor:
-    return torch.where(values == own[:, :, None], 0.5, (values < own[:, :, None]).to(own.dtype))
+    return torch.where(values == own, 0.5, (values < own).to(own.dtype))
 
 
 def _masses(
     features: Tensor, lengths: Tensor, weights: Tensor | None, window: Window
 ) -> tuple[Tensor, Tensor]:
     """The mass below each frame plus half that tied with it, and the mass of its window."""
-    own = features[:, window.skip :]
-    below = total = torch.zeros_like(own)
-    for _, values, _, mass in _neighbours(features, lengths, weights, window):
-        below, total = below + (mass * _steps(own, values)).sum(2), total + mass.sum(2)
-    return below, total
+    own, table = features[:, window.skip :, None], _table(features, torch.nan)
+    total, blocks = _total(features, lengths, weights, window), _blocks(features, lengths, window)
+    if weights is None:  # Equal infinities differ by NaN, so they count as the tie that they are.
+        signs = ((own - embedding(rows, table)).sign().nansum(2) for rows in blocks)
+        return reduce(torch.add, signs, total) / 2, total
+    masses = _mass_table(features, weights)
+    parts = ((embedding(rows, masses) * _steps(own, embedding(rows, table))).sum(2) for rows in blocks)
+    return reduce(torch.add, parts), total
 
 
 def _to_weights(grad: Tensor, features: Tensor, lengths: Tensor, weights: Tensor, window: Window) -> Tensor:
-    own = features[:, window.skip :]
+    own, table = features[:, window.skip :], _table(features, torch.nan)
     below, total = _masses(features, lengths, weights, window)
     counted = frame_mask(lengths - window.skip, own.shape[1])[..., None] & ~own.isnan() & (total > min_mass())
     scaled, levels = (torch.where(counted, item / total, 0)[:, :, None] for item in (grad, below))
-    sums = torch.zeros_like(weights.flatten())
-    for rows, values, present, _ in _neighbours(features, lengths, None, window):
-        sums = sums.index_add(
-            0, rows.flatten(), (scaled * present * (_steps(own, values) - levels)).sum(3).flatten()
-        )
-    return sums.view_as(weights)
+    sums = torch.zeros_like(table[:, 0])
+    for rows in _blocks(features, lengths, window):
+        values = embedding(rows, table)
+        shares = torch.where(values.isnan(), 0, scaled * (_steps(own[:, :, None], values) - levels))
+        sums.index_add_(0, rows.flatten(), shares.sum(3).flatten())
+    return sums.view(len(weights), weights.shape[1] + 1)[:, :-1]
 
 
 def _gaps(
     features: Tensor, lengths: Tensor, weights: Tensor | None, window: Window
-) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-    """Like :func:`_neighbours`, with how far each frame stands above them, and whether both are finite."""
-    own = features[:, window.skip :]
-    live = frame_mask(lengths - window.skip, own.shape[1])[..., None] & own.isfinite()
-    for rows, values, present, mass in _neighbours(features, lengths, weights, window):
-        finite = present & values.isfinite() & live[:, :, None]
-        yield rows, torch.where(finite, own[:, :, None] - values, 0), finite, mass
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For each block: its rows, how far each frame stands above them, and their mass. 0 unless both are finite."""
+    marked = torch.where(_finite(features, lengths), features, torch.nan)
+    own, table = marked[:, window.skip :, None], _table(marked, torch.nan)
+    masses = None if weights is None else _table(weights[..., None], 0)
+    for rows in _blocks(features, lengths, window):
+        gap = own - embedding(rows, table)
+        known = gap == gap
+        yield rows, torch.where(known, gap, 0), known if masses is None else known * embedding(rows, masses)
+
+
+def _finite(features: Tensor, lengths: Tensor) -> Tensor:
+    return frame_mask(lengths, features.shape[1])[..., None] & is_finite(features)
 
 
 def _moments(features: Tensor, lengths: Tensor, weights: Tensor | None, window: Window) -> tuple[Tensor, ...]:
     """Each window's mass, the count, mean and variance of its gaps, and whether its frame has a gradient."""
-    total = count = mean = squares = torch.zeros_like(features[:, window.skip :])
-    for _, gap, finite, mass in _gaps(features, lengths, weights, window):
-        total, count = total + mass.sum(2), count + finite.sum(2)
+    total = _total(features, lengths, weights, window)
+    count = _count(is_finite(features), lengths, window).clamp(min=1)
+    mean = squares = torch.zeros_like(total)
+    for _, gap, _ in _gaps(features, lengths, None, window):
         mean, squares = mean + gap.sum(2), squares + gap.square().sum(2)
-    count = count.clamp(min=1)
     mean = mean / count
     variance = squares / count - mean.square()
     return total, count, mean, variance, (variance > min_variance()) & (total > min_mass())
@@ -134,11 +169,9 @@ def _spill(
     """The part of the soft ranks that moves with the features, in a form that autograd can differentiate freely."""
     total, _, _, variance, live = _moments(features, lengths, weights, window)
     sharpness, spilt = torch.where(live, variance, 1).rsqrt() / temperature, torch.zeros_like(total)
-    for _, gap, finite, mass in _gaps(features, lengths, weights, window):
+    for _, gap, mass in _gaps(features, lengths, weights, window):
         side = torch.where(gap < 0, 1, -1)
-        spilt = spilt + (
-            mass * finite * side * (side * gap * sharpness[:, :, None]).clamp(min=-60).exp()
-        ).sum(2)
+        spilt = spilt + (mass * side * (side * gap * sharpness[:, :, None]).clamp(min=-60).exp()).sum(2)
     return spilt / (2 * torch.where(live, total, torch.inf))
 
 
@@ -150,27 +183,21 @@ def _to_features(
     window: Window,
     temperature: float,
 ) -> Tensor:
-    own = features[:, window.skip :]
-    gaps = partial(_gaps, features, lengths, weights, window)
     total, count, mean, variance, live = _moments(features, lengths, weights, window)
     sharpness = torch.where(live, variance.rsqrt() / temperature, 0)
-    scale = torch.where(live, 0.5 * sharpness * grad / total, 0)
+    scale, rate = torch.where(live, 0.5 * sharpness * grad / total, 0)[:, :, None], -sharpness[:, :, None]
 
-    sums, pulled, moment = (
-        torch.zeros_like(features.flatten(0, 1)),
-        torch.zeros_like(own),
-        torch.zeros_like(own),
-    )
-    for rows, gap, finite, mass in gaps():
-        pulls = scale[:, :, None] * mass * finite * (gap.abs() * -sharpness[:, :, None]).clamp(min=-60).exp()
-        sums = sums.index_add(0, rows.flatten(), -pulls.flatten(0, 2))
+    batch, time, width = features.shape
+    sums = features.new_zeros(batch * (time + 1), width)
+    pulled = moment = torch.zeros_like(total)
+    for rows, gap, mass in _gaps(features, lengths, weights, window):
+        pulls = gap.abs().mul_(rate).clamp_(min=-60).exp_().mul_(mass).mul_(scale)
+        sums.index_add_(0, rows.flatten(), pulls.flatten(0, 2), alpha=-1)
         pulled, moment = pulled + pulls.sum(2), moment + (pulls * gap).sum(2)
-    stretch = torch.where(live, moment / (count * variance), 0)
-    for rows, gap, finite, _ in gaps():
-        sums = sums.index_add(
-            0, rows.flatten(), (stretch[:, :, None] * finite * (gap - mean[:, :, None])).flatten(0, 2)
-        )
-    return sums.view(features.shape) + pad(pulled, (0, 0, window.skip, 0))
+    stretch = torch.where(live, moment / (count * variance), 0)[:, :, None]
+    for rows, gap, known in _gaps(features, lengths, None, window):
+        sums.index_add_(0, rows.flatten(), gap.sub_(mean[:, :, None]).mul_(known).mul_(stretch).flatten(0, 2))
+    return sums.view(batch, time + 1, width)[:, :-1] + pad(pulled, (0, 0, window.skip, 0))
 
 
 def _backward(

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.backends.examples import Examples
 from torchheq.backends.operators import operator
 from torchheq.functional.curve import curve
-from torchheq.functional.masks import is_readable
 from torchheq.functional.window_ranks import Window, window_cdf
 
 
@@ -27,7 +27,7 @@ def stream_cdf(features: Tensor, lengths: Tensor, past: Tensor, temperature: flo
 def latest_frames(frames: Tensor, lengths: Tensor, kept: int) -> Tensor:
     """The last ``kept`` frames of each stream, from that many past ones and ``lengths`` new ones."""
     batch, time, width = frames.shape
-    if is_readable(lengths) and lengths.tolist() == [time - kept] * batch:
+    if takes_shortcuts(lengths) and lengths.tolist() == [time - kept] * batch:
         return frames.detach()[:, time - kept :].clone()
     latest = lengths[:, None, None] + torch.arange(kept, device=frames.device)[:, None]
     return frames.detach().gather(1, latest.expand(-1, -1, width))

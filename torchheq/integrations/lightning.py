@@ -8,6 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from torchheq._component import check_integer
+from torchheq.backends.dispatch import is_host
 from torchheq.layers.base import FeatureLayer
 
 try:
@@ -59,7 +60,7 @@ class FitLayer(Callback):
             return
         trainer.fit_loop.setup_data()  # Builds the loader that training will use, with its distributed sampler.
         device = pl_module.device
-        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        with torch.random.fork_rng([] if is_host(device) else [device], device_type=device.type):
             layers[self.name].fit(_Inputs(trainer, self.select or _first_two), seed=self.seed)
 
 

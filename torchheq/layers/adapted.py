@@ -72,11 +72,14 @@ class MLAdaptedHEQ(FeatureLayer):
         scorer, scale = self.gmm.scorer(output), self.base_variance.to(output)
         weights, targets = mixture_pull(output, lengths, scorer.matrix, scorer.origin, scale, 2 * self.alpha)
         change = _solve(*basis.equations(weights, targets, lengths), lengths)[..., 0]
-        return output + basis.combine(torch.stack(change.chunk(basis.levels.shape[1], 2), 1), lengths)
+        return output + basis.combine(
+            change.unflatten(2, (basis.levels.shape[1], -1)).transpose(1, 2), lengths
+        )
 
 
 def _solve(gram: Tensor, rhs: Tensor, total_weight: Tensor, lengths: Tensor) -> Tensor:
-    count = lengths.clamp(min=1).to(gram.dtype)[:, None]
-    # In frames' worth of weight: much for a short utterance, and a trace for ties and absent classes.
-    ridge = (2 * gram.shape[-1] / count - 1).clamp(min=0) + 1e-7 * count
-    return solve_ridge(gram, rhs, (ridge * total_weight / count)[..., None, None])
+    enough = 2 * gram.shape[-1]
+    count = lengths[:, None].clamp(1, enough)
+    # A short utterance gets enough / count - 1 frames' worth of weight. All get a trace, for ties and absent classes.
+    ridge = (total_weight * (enough - count) / (count * count)).add(total_weight, alpha=1e-7)
+    return solve_ridge(gram, rhs, ridge[..., None, None])

@@ -7,6 +7,7 @@ from torchheq._component import check_integer, check_number
 from torchheq.functional.basis_equations import Basis
 from torchheq.functional.curves import Formula, Shape, sigmoid_basis
 from torchheq.functional.masks import fill_missing, frame_mask
+from torchheq.functional.products import matmul
 from torchheq.functional.solve import normal_equations, solve_ridge
 from torchheq.layers.cdf import CDF
 from torchheq.layers.class_wise import ClassWiseHEQ, own_levels
@@ -74,7 +75,7 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         return frozenset({"labels"})
 
     def _weigh(self, equalized: Tensor) -> Tensor:
-        mean = (self.gmm.weights @ self.gmm.means).to(equalized)
+        mean = matmul(self.gmm.weights.to(equalized), self.gmm.means.to(equalized))
         return self.gmm(torch.where(equalized.isnan(), mean, equalized))
 
     def _mix(

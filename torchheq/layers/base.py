@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchheq._component import Component, check_integer, device_of
 from torchheq._loaders import is_sharded
+from torchheq.backends.dispatch import has_float64
 from torchheq.functional import torchscript
 from torchheq.functional.masks import Lengths, as_batch, full_precision, is_readable, like_input
 from torchheq.statistics.data import Batch, TrainingData, training_data
@@ -74,6 +75,12 @@ class Fittable(Component):
                 ".to_empty(device=...) before fit."
             )
         device, seed = device_of(self), check_integer("seed", seed, 0)
+        if device and not has_float64(device):  # The sums need it.
+            try:
+                with torch.device("cpu"):
+                    return Fittable.fit(self.cpu(), data, **extras, seed=seed, distributed=distributed)
+            finally:
+                self.to(device)
         wrapped = training_data(
             data, extras, num_features=self.num_features, device=device, seed=seed, distributed=distributed
         )

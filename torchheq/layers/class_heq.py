@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchheq._component import check_integer
 from torchheq.functional.curves import interpolate
+from torchheq.functional.products import matmul
 from torchheq.layers.cdf import CDF
 from torchheq.layers.class_wise import ClassWiseHEQ, own_levels
 from torchheq.layers.table import TableHEQ
@@ -87,7 +88,7 @@ class ClassHEQ(ClassWiseHEQ):
         starts = 2 * torch.arange(self.num_classes, dtype=weights.dtype, device=weights.device)
         moved = self.levels.to(weights) + starts[:, None, None]
         knots, values = (table.transpose(0, 1).flatten(1) for table in (moved, self.values))
-        output = interpolate(own_levels(weights, levels) + weights @ starts[:, None], knots, values)
+        output = interpolate(own_levels(weights, levels) + matmul(weights, starts[:, None]), knots, values)
         return torch.where((weights * counts).sum(-1, keepdim=True) >= self.min_frames, output, equalized)
 
     def _fit(self, data: TrainingData) -> None:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchheq._component import check_integer
 from torchheq.functional.masks import frame_mask, is_surely_finite
+from torchheq.functional.products import matmul
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.statistics.data import Batch, TrainingData
 
@@ -47,7 +48,7 @@ def fill_from_mixture(
     features: Tensor, lengths: Tensor, weights: Tensor, means: Tensor, variances: Tensor
 ) -> Tensor:
     """Put padding and NaN at a mixture's mean, and infinities at its ends, whatever the other frames hold."""
-    mean = weights @ means
+    mean = matmul(weights, means)
     values = torch.where(frame_mask(lengths, features.shape[1])[..., None], features, mean)
     if is_surely_finite(values):
         return values

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardtanh
 
 from torchheq._component import check_integer, check_number
 from torchheq.functional import ranks, torchscript
@@ -87,23 +88,27 @@ class LearnableHEQ(FeatureLayer):
     def temperatures(self) -> Tensor:
         """Each feature's present temperature, shape ``(feature,)``."""
         change = torch.zeros_like(self.blend_change) if self.window is not None else self.temperature_change
-        return self.temperature * self._paced(change).clamp(-7, 7).exp()
+        start = math.log(self.temperature)
+        return hardtanh(self._moved(start, change, self._pace), start - 7, start + 7).exp()
 
     @property
     def curvatures(self) -> Tensor:
         """Each feature's present curvature. It may become negative, which flattens the upper end instead."""
-        return (self.curvature + 2 * self._paced(self.curvature_change)).clamp(
-            -self._max_curvature, self._max_curvature
-        )
+        moved, limit = self._moved(self.curvature, self.curvature_change, 2 * self._pace), self._max_curvature
+        # hardtanh's backward pass is one launch, where clamp's is four, but it passes nothing at the limit itself.
+        return hardtanh(moved, -limit, limit) if self.curvature < limit else moved.clamp(-limit, limit)
 
     @property
     def blends(self) -> Tensor:
         """Each feature's present share of HEQ."""
-        return (self._paced(self.blend_change) + self._log_odds).sigmoid()
+        return self._moved(self._log_odds, self.blend_change, self._pace).sigmoid()
 
-    def _paced(self, change: Tensor) -> Tensor:
-        # The product is float32 at least: under FSDP's mixed precision the parameters arrive as bfloat16.
-        return change * torch.full([1], self._pace, dtype=torch.float32, device=change.device)
+    def _moved(self, start: float, change: Tensor, pace: float) -> Tensor:
+        # The result is float32 at least: under FSDP's mixed precision the parameters arrive as bfloat16.
+        if torch.jit.is_scripting():
+            return start + change * torch.full([1], pace, dtype=torch.float32, device=change.device)
+        else:
+            return torch.add(start, change if change.dtype == torch.float64 else change.float(), alpha=pace)
 
     def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
         return ranks.cdf(features, lengths, None, self.temperatures, exact=False)

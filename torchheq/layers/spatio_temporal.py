@@ -6,6 +6,7 @@ from torch import Tensor
 from torchheq._component import check_choice, check_integer
 from torchheq.functional.context import splice_frames
 from torchheq.functional.masks import fill_missing, finish
+from torchheq.functional.products import matmul
 from torchheq.functional.solve import solve_ridge
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.cdf import CDF, check_cdf
@@ -51,7 +52,7 @@ class SpatioTemporalHEQ(FeatureLayer):
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         spliced = self._spliced(features, lengths)
-        return finish(spliced @ self.weight.to(spliced).T + self.offset.to(spliced), features, lengths)
+        return finish(matmul(spliced, self.weight.to(spliced).T) + self.offset.to(spliced), features, lengths)
 
     def _fit(self, data: TrainingData) -> None:
         self.cdf._fit_on(data)

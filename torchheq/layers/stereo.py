@@ -8,6 +8,7 @@ from torch import Tensor
 from torchheq._component import check_choice
 from torchheq.functional.masks import finish
 from torchheq.functional.pieces import map_frames
+from torchheq.functional.products import matmul
 from torchheq.layers.compensation import REACH, PairedCompensation, fill_from_mixture
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.gmm import GMM, Scorer
@@ -72,12 +73,12 @@ class StereoHEQ(PairedCompensation):
         def average(frames: Tensor) -> Tensor:
             """In arrays of ``(..., feature, gaussian, time)``: with time last, the passes use SIMD."""
             odds, columns = scorer.odds(frames), frames.mT.contiguous()[..., None, :]
-            total = clean_means.T @ odds
+            total = matmul(clean_means.T, odds)
             for first in range(0, self.num_gaussians, _BLOCK):
                 block = slice(first, first + _BLOCK)
                 mean, scale, spread = (item[block].T.contiguous() for item in (means, scales, spreads))
                 scores = (columns - mean[..., None]).mul_(scale[..., None]).clamp_(-REACH, REACH)
-                total = total + (spread[:, None] @ scores.mul_(odds[..., None, block, :]))[..., 0, :]
+                total = total + matmul(spread[:, None], scores.mul_(odds[..., None, block, :]))[..., 0, :]
             return (total / odds.sum(-2, keepdim=True)).mT
 
         width = self.num_gaussians if hard else _BLOCK * self.num_features

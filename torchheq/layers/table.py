@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq.backends.dispatch import float64_device
 from torchheq.functional import torchscript
 from torchheq.functional.curves import Formula, Shape, interpolate, midpoints, normal_quantile, read_table
 from torchheq.layers.cdf import CDF
@@ -59,7 +60,7 @@ class TableHEQ(ReferenceHEQ):
         self.table = check_choice("table", table, ("quantiles", "histogram", "bin_means"))
         self.trainable = check_choice("trainable", trainable, (False, True))
         if table == "histogram":
-            normal = torch.linspace(-4, 4, num_bins + 1, dtype=torch.float64)
+            normal = torch.linspace(-4, 4, num_bins + 1, dtype=torch.float64, device=float64_device())
             self._register_state("levels", torch.special.ndtr(normal).repeat(num_features, 1))
         else:
             normal = normal_quantile(midpoints(num_bins))

@@ -13,6 +13,7 @@ from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
 from torchheq.functional.masks import finish, sanitize
 from torchheq.functional.pieces import map_groups
+from torchheq.functional.products import matmul
 from torchheq.layers.compensation import Compensation
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.frames import Tensors
@@ -120,7 +121,7 @@ class VTS(Compensation):
     def _survey(self, statics: Tensor, lengths: Tensor) -> Tensors:
         """Return safe values, the frames that are finite and not digital silence, and each loudest level."""
         values, finite = sanitize(statics, lengths)
-        log_mels = values @ self._inverse_dct.to(values).T if self.domain == "cepstra" else values
+        log_mels = matmul(values, self._inverse_dct.to(values).T) if self.domain == "cepstra" else values
         levels = torch.where(finite.all(2), (2 * log_mels).logsumexp(2) / 2, -torch.inf)
         peaks = levels.amax(1, keepdim=True)
         return values, levels > peaks - _SILENCE, peaks
@@ -139,7 +140,7 @@ class VTS(Compensation):
             transform = self._dct.to(statics), self._inverse_dct.to(statics)
             channel = channel * transform[0].sum(1)
 
-        typical = weights @ variances
+        typical = matmul(weights, variances)
         noise, noise_variance = vts.edge_noise(statics, usable, self.noise_frames, _NOISE_FLOOR * typical)
         environment = vts.Environment(noise, noise_variance, channel.expand_as(noise))
         mixture = vts.distort(means, variances, environment, transform, self.exponent)

@@ -67,7 +67,9 @@ class WindowRank(CDF):
             summary = distribution(data.frames())
             require_values(summary.counts)
             # In the order of the golden-ratio sequence, those still in the window always span the distribution.
-            turns = (0.5 + torch.arange(self.warm_up, dtype=torch.float64) * (5**0.5 - 1) / 2) % 1
+            turns = (
+                0.5 + torch.arange(self.warm_up, dtype=torch.float64, device="cpu") * (5**0.5 - 1) / 2
+            ) % 1
             order = turns.argsort().argsort().flip(0)
             self.quantiles.copy_(summary.quantiles(midpoints(self.warm_up)).T[order])
 

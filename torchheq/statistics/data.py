@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchheq.backends.dispatch import float64_device, piece_size
 from torchheq.functional.masks import as_batch, frame_mask
 from torchheq.statistics.frames import CHUNK_VALUES, Frames, Tensors, frame_keys, utterance_keys
 
@@ -51,7 +52,7 @@ class TrainingData:
                 _, time, width = batch.features.shape
                 valid = frame_mask(batch.lengths, time)
                 columns = frame_keys(batch.keys, time, self.seed), *select(batch)
-                size = max(1, CHUNK_VALUES // width)
+                size = max(1, piece_size(CHUNK_VALUES, valid.device) // width)
                 yield from zip(*(column[valid].split(size) for column in columns), strict=True)
 
         return Frames(chunks, self.distributed)
@@ -93,9 +94,8 @@ def training_data(
             yield item
 
     def batches() -> Iterator[Batch]:
-        for group in _grouped(items()):
-            place = device or group[0][1].device
-            place = torch.device("cpu") if place.type == "mps" else place  # Sums need float64.
+        for group in _grouped(items(), device):
+            place = float64_device(device or group[0][1].device)  # Sums need float64.
             lengths, features, *others = (tensor.to(place) for tensor in _collate(group))
             keys = utterance_keys(features, lengths)
             yield Batch(features, lengths, dict(zip(extras, others, strict=True)), keys)
@@ -159,13 +159,16 @@ def _check_item(row: Mapping[str, Any], num_features: int | None) -> tuple[Tenso
     return tuple(item)
 
 
-def _grouped(items: Iterator[tuple[Tensor, ...]]) -> Iterator[list[tuple[Tensor, ...]]]:
+def _grouped(
+    items: Iterator[tuple[Tensor, ...]], device: torch.device | None
+) -> Iterator[list[tuple[Tensor, ...]]]:
     """Gather small items until their padded size reaches a chunk. Items with no frames are dropped."""
     group: list[tuple[Tensor, ...]] = []
     count = longest = 0
     for item in items:
         batch, time, width = item[1].shape
-        if group and (count + batch) * max(longest, time) * width > CHUNK_VALUES:
+        limit = piece_size(CHUNK_VALUES, float64_device(device or item[1].device))
+        if group and (count + batch) * max(longest, time) * width > limit:
             yield group
             group, count, longest = [], 0, 0
         if batch and time:

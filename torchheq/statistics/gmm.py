@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.nn.functional import threshold
 
 from torchheq._component import Component, check_integer
+from torchheq.backends.dispatch import piece_size, takes_shortcuts
 from torchheq.functional import mixtures
 from torchheq.functional.posterior_means import posterior_means
 from torchheq.functional.posterior_totals import posterior_totals
+from torchheq.functional.products import matmul
 from torchheq.statistics.frames import Frames, Tensors
 from torchheq.statistics.kmeans import spread_points
 from torchheq.statistics.moments import floor_variance, mean_and_variance
@@ -18,7 +20,7 @@ from torchheq.statistics.moments import floor_variance, mean_and_variance
 _SAMPLE_SIZE = 1 << 16
 _VARIANCE_FLOOR = 0.01  # As a share of the feature's overall variance, as is usual with HTK.
 _SCHEDULE = [_SAMPLE_SIZE // 4] * 12 + [_SAMPLE_SIZE] * 8  # Sampled frames in each early EM step.
-_ROWS = 2048  # Frames whose posteriors are held at a time.
+_ROWS = 2048  # Frames whose posteriors are held at a time, on the CPU.
 
 
 class Scorer:
@@ -29,11 +31,11 @@ class Scorer:
     """
 
     def __init__(self, weights: Tensor, means: Tensor, variances: Tensor) -> None:
-        self.origin = (weights[..., None, :] @ means).detach()  # Limits cancellation in float32.
+        self.origin = matmul(weights[..., None, :], means).detach()  # Limits cancellation in float32.
         means, precisions = (means - self.origin).mT, variances.mT.reciprocal()
         slopes = means * precisions
         penalty = torch.addcmul((2 * math.pi * variances.mT).log(), means, slopes).sum(-2, keepdim=True)
-        constant = weights[..., None, :].clamp(min=1e-30).log() - 0.5 * penalty
+        constant = weights[..., None, :].clamp(min=1e-30).log().sub(penalty, alpha=0.5)
         self.matrix = torch.cat([slopes, -0.5 * precisions, constant], -2).mT.contiguous()
 
     def log_joint(self, frames: Tensor) -> Tensor:
@@ -47,6 +49,8 @@ class Scorer:
     def posteriors(self, frames: Tensor) -> Tensor:
         """Shape ``(..., time, gaussian)``. Negligible values become 0, so that no product is subnormal."""
         odds = self.odds(frames)
+        if not takes_shortcuts(frames):
+            return threshold(odds, 1e-20, 0.0).mT
         return threshold(odds * odds.sum(-2, keepdim=True).reciprocal(), 1e-20, 0.0, inplace=True).mT
 
     def expect(self, frames: Tensor, values: Tensor) -> Tensor:
@@ -103,9 +107,12 @@ class GMM(Component):
         model: Tensors = torch.full_like(means[:, 0], 1 / len(means)), means, 0.5 * variance.expand_as(means)
 
         def expect(chunk: Tensor) -> Tensors:
-            scorer = Scorer(*model)
-            parts = [weighted_sums(scorer.posteriors(rows), rows) for rows in chunk.double().split(_ROWS)]
-            return tuple(torch.stack(part).sum(0) for part in zip(*parts, strict=True))
+            scorer, pieces = Scorer(*model), chunk.double().split(piece_size(_ROWS, chunk.device))
+            totals = weighted_sums(scorer.posteriors(pieces[0]), pieces[0])
+            for rows in pieces[1:]:
+                for total, part in zip(totals, weighted_sums(scorer.posteriors(rows), rows), strict=True):
+                    total += part
+            return totals
 
         for size in _SCHEDULE:
             model = _maximize(*expect(sample[:size]))

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 from torchheq.audio.robust.denoiser import NUM_CEPSTRA, NUM_MELS, Denoiser, make_extractor
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 from torchheq.audio.robust.vtln import VTLN
+from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.functional.deltas import append_deltas
-from torchheq.functional.masks import finish, frame_mask, is_readable
+from torchheq.functional.masks import finish, frame_mask
 from torchheq.functional.ranks import rank_cdf
 from torchheq.layers.arma import ARMA
 from torchheq.layers.base import FeatureLayer
@@ -84,7 +85,7 @@ class RobustChain(FeatureLayer):
         output, counts = _compact(features, usable)
         for stage in self.denoiser, self.vtln, self.normalization:
             output = stage(output, counts)
-        if not (is_readable(counts) and torch.equal(counts, lengths)):
+        if not (takes_shortcuts(counts) and torch.equal(counts, lengths)):
             places = (usable.cumsum(1) - 1).clamp(min=0)[..., None].expand_as(output)
             output = torch.where(usable[..., None], output.gather(1, places), self.pause.to(output))
             # Only a NaN, an infinity or an overflow in the waveform gives an infinite log-mel.

@@ -9,6 +9,7 @@ from torchheq.audio.robust.network import WIDTH, Network
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.masks import finish
 from torchheq.functional.pieces import map_groups
+from torchheq.functional.products import matmul
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.vts import VTS
 from torchheq.statistics.data import TrainingData
@@ -46,7 +47,7 @@ class Denoiser(FeatureLayer):
         self._register_state("spectrum", torch.zeros(NUM_MELS))
 
     def cepstra(self, log_mels: Tensor) -> Tensor:
-        return log_mels @ self._dct.to(log_mels)
+        return matmul(log_mels, self._dct.to(log_mels))
 
     def by_vts(self, log_mels: Tensor, lengths: Tensor) -> Tensor:
         return self.vts(self.cepstra(log_mels), lengths)

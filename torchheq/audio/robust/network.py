@@ -2,11 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import layer_norm, linear, pad
+from torch.nn.functional import layer_norm, pad
 
 from torchheq._component import Component
 from torchheq.functional.curves import normal_quantile
 from torchheq.functional.masks import frame_mask
+from torchheq.functional.products import linear, matmul
 from torchheq.functional.ranks import rank_cdf
 
 WIDTH = 128
@@ -66,7 +67,7 @@ class Network(Component):
         levels = rank_cdf(values, lengths)
         quiet = (_QUIET + mean - levels).relu() * valid
         floor = (quiet * values).sum(1, keepdim=True) / quiet.sum(1, keepdim=True).clamp(min=1e-6)
-        middle, peak = mean.mT @ values, power_mean(values, mean, 3.0)
+        middle, peak = matmul(mean.mT, values), power_mean(values, mean, 3.0)
 
         # Each frame is described three ways: over the noise floor, under the mean power, and equalized.
         equalized = normal_quantile(levels.clamp(1e-3, 1 - 1e-3))
@@ -80,7 +81,7 @@ class Network(Component):
         for index, (matrix, bias) in enumerate(blocks):
             inputs, reach = layer_norm(hidden, (WIDTH,)) * valid, _DILATIONS[index]
             if index == _POOLED_BLOCK:
-                hidden = hidden + linear(mean.mT @ inputs, self.pooled.to(values))
+                hidden = hidden + linear(matmul(mean.mT, inputs), self.pooled.to(values))
             padded = pad(inputs, (0, 0, reach, reach))
             taps = torch.cat([padded.narrow(1, 0, time), inputs, padded.narrow(1, 2 * reach, time)], -1)
             hidden = hidden.add(linear(taps, matrix, bias).relu(), alpha=0.5)
@@ -99,4 +100,4 @@ def power_mean(log_mels: Tensor, weights: Tensor, exponent: float = 1.0) -> Tens
     """The logarithm of each band's power mean over time, ``(batch, 1, mel)``, with weights from :func:`shares`."""
     top = torch.where(weights > 0, log_mels.detach(), -1e3).amax(1, keepdim=True)
     powers = (exponent * (log_mels - top)).clamp(-60, 0).exp()
-    return top + (weights.mT @ powers).clamp(min=1e-20).log() / exponent
+    return top + matmul(weights.mT, powers).clamp(min=1e-20).log() / exponent

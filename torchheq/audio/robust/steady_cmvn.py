@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchheq.audio.robust.network import shares
 from torchheq.functional.masks import finish
+from torchheq.functional.products import matmul
 from torchheq.layers.base import FeatureLayer
 from torchheq.statistics.data import Batch, TrainingData
 from torchheq.statistics.frames import Tensors
@@ -47,5 +48,5 @@ class SteadyCMVN(FeatureLayer):
 
 def _moments(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     weights = shares(lengths, features).mT
-    mean = weights @ features
-    return mean, weights @ (features - mean).square()
+    mean = matmul(weights, features)
+    return mean, matmul(weights, (features - mean).square())

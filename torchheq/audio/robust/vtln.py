@@ -10,6 +10,7 @@ from torchheq.functional.deltas import append_deltas
 from torchheq.functional.masks import finish
 from torchheq.functional.moments import center, standardize
 from torchheq.functional.pieces import map_groups
+from torchheq.functional.products import einsum, matmul
 from torchheq.layers.base import FeatureLayer
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.gmm import GMM
@@ -53,11 +54,11 @@ class VTLN(FeatureLayer):
     def _normalize(self, cepstra: Tensor, lengths: Tensor) -> Tensor:
         maps, mean = self._maps.to(cepstra), shares(lengths, cepstra)[:, None]
         deviations = center(append_deltas(cepstra, lengths, 1), lengths)[0].unflatten(2, (2, -1))
-        candidates = torch.einsum("btoi,fij->bftoj", deviations, maps).flatten(3)
-        candidates = candidates * (mean.mT @ candidates.square() + 1e-6).rsqrt()
-        likelihoods = self.gmm.scorer(cepstra).log_joint(candidates).logsumexp(-2, keepdim=True) @ mean
+        candidates = einsum("btoi,fij->bftoj", deviations, maps).flatten(3)
+        candidates = candidates * (matmul(mean.mT, candidates.square()) + 1e-6).rsqrt()
+        likelihoods = matmul(self.gmm.scorer(cepstra).log_joint(candidates).logsumexp(-2, keepdim=True), mean)
         posteriors = (_EVIDENCE * lengths[:, None].to(cepstra) * likelihoods[..., 0, 0]).softmax(1)
-        return finish(cepstra @ torch.einsum("bf,fij->bij", posteriors, maps), cepstra, lengths)
+        return finish(matmul(cepstra, einsum("bf,fij->bij", posteriors, maps)), cepstra, lengths)
 
 
 def vtln_maps(num_cepstra: int, num_mels: int, low_frequency: float, high_frequency: float) -> Tensor:

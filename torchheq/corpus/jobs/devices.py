@@ -10,16 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchheq.backends.dispatch import is_out_of_memory as is_out_of_memory
 from torchheq.corpus.jobs.launchers import local_place
-
-# cuBLAS, cuFFT, cuDNN and their ROCm counterparts allocate for themselves, and fail with a status of their own.
-_OUT_OF_MEMORY = (
-    "out of memory",
-    "can't allocate memory",
-    "not enough memory",
-    "alloc_failed",
-    "allocation_failed",
-)
 
 Function = Callable[..., Sequence[Tensor]]
 Columns = Sequence[Sequence[np.ndarray]]
@@ -41,12 +33,6 @@ def choose_device(name: str | torch.device) -> torch.device:
 def make_current(device: torch.device) -> AbstractContextManager[Any]:
     """Let a plain ``"cuda"`` mean this GPU, in the calling thread."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether an error came from an allocator. Only that of torch's own for GPUs has a class."""
-    text = str(error).lower()
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(w in text for w in _OUT_OF_MEMORY)
 
 
 class Carrier:

@@ -194,7 +194,7 @@ def _curve(reference: ReferenceHEQ, width: int) -> np.ndarray:
     device = next((tensor.device for tensor in reference.state_dict().values()), None)
     cdf_values = torch.tensor(CURVE_CDF_VALUES, dtype=torch.float32, device=device)[:, None].repeat(1, width)
     with torch.no_grad():
-        return reference._curve(cdf_values).double().cpu().numpy()
+        return reference._curve(cdf_values).cpu().double().numpy()
 
 
 def _class_curves(layer: object) -> list[np.ndarray]:

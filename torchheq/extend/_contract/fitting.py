@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.testing import assert_close
 
+from torchheq.backends.dispatch import is_host
 from torchheq.extend._contract.subject import ROUNDING, WIDTH, Subject, fit, raises, training_set
 
 
@@ -102,4 +103,4 @@ def an_unused_keyword_is_an_error(subject: Subject) -> None:
 
 def _exact() -> dict[str, Any]:
     """The subject is fitted on the CPU, and another device rounds in its own way."""
-    return {"atol": 0, "rtol": 0} if torch.get_default_device().type == "cpu" else ROUNDING
+    return {"atol": 0, "rtol": 0} if is_host(torch.get_default_device()) else ROUNDING

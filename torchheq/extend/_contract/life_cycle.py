@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torchheq._model_file import load, save
+from torchheq.backends.dispatch import is_host
 from torchheq.extend._contract.subject import CLOSE, ROUNDING, Subject, first, noise, raises
 
 
@@ -128,7 +129,9 @@ def state_that_is_written_in_place_counts(subject: Subject) -> None:
     for key, value in new.state_dict().items():
         value.copy_(module.state_dict()[key])
     _assert_same(subject, new, module)
-    if all(value.is_cpu for value in new.state_dict().values()):  # Elsewhere, to look would be to wait.
+    if all(
+        is_host(value.device) for value in new.state_dict().values()
+    ):  # Elsewhere, to look would be to wait.
         for value, start in zip(new.state_dict().values(), subject.new().state_dict().values(), strict=True):
             value.copy_(start)
         _assert_new(subject, new)

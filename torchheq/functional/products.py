@@ -1,0 +1,35 @@
+"""Matrix products that keep float32's precision, whatever the user has allowed torch for their own model.
+
+TF32 keeps 10 bits of each factor, which reorders the frames before a rank and spoils normal equations. The setting
+belongs to the whole process, so turning it off for a moment would reach other threads and miss the backward pass.
+While it is on, these functions work in float64, which it does not touch.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchheq.backends.dispatch import rounds_products
+
+
+def precisely(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """Call a function of floating-point tensors whose forward or backward pass takes a matrix product."""
+    if rounds_products(tensors[0]):
+        return function(*[tensor.double() for tensor in tensors]).float()
+    return function(*tensors)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """Return ``left @ right``."""
+    return precisely(torch.matmul, left, right)
+
+
+def linear(*tensors: Tensor) -> Tensor:
+    """``torch.nn.functional.linear`` of an input, a weight and perhaps a bias."""
+    return precisely(torch.nn.functional.linear, *tensors)
+
+
+def einsum(equation: str, *tensors: Tensor) -> Tensor:
+    """``torch.einsum``."""
+    return precisely(lambda *factors: torch.einsum(equation, *factors), *tensors)
