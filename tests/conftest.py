@@ -6,6 +6,7 @@ import soundfile
 import torch
 
 import torchheq
+from tests import paths
 
 
 @pytest.fixture(scope="session")
@@ -41,8 +42,22 @@ def utterances(request):
     return request.getfixturevalue(request.param)
 
 
-@pytest.fixture(params=["numba", "torch"])
+@pytest.fixture(params=paths.PARAMETERS)
 def path(request):
-    """Run the test on each back end."""
-    with torchheq.backend(request.param):
-        yield request.param
+    """Run the test on each back end, and on each that serves a GPU if there is one. It gives the back end's name."""
+    with paths.follow(request.param, own_device=request.path.parent.name == "contract") as backend:
+        yield backend
+
+
+def pytest_configure():
+    paths.prepare()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    paths.select(config, items)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("triton") and paths.HAS_TRITON:
+        paths.hasten()

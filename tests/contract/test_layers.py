@@ -6,6 +6,10 @@ from tests.contract import cases
 from torchheq.extend._contract import calls, checks_of, fitting, values
 
 VALUES, OTHERS = checks_of(values), checks_of(calls, fitting)
+# Each back end has its own way with these.
+VALUES |= {
+    check: OTHERS.pop(check) for check in list(OTHERS) if check.startswith(("layout", "half_precision"))
+}
 
 
 @pytest.mark.parametrize("check", VALUES)

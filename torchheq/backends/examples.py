@@ -11,10 +11,9 @@ from torchheq.backends.constants import Shape
 class Examples:
     """A source of tensors of one dtype, on the CPU. It leaves the global random state alone."""
 
-    size = 4, 140, 3
-
-    def __init__(self, dtype: torch.dtype) -> None:
+    def __init__(self, dtype: torch.dtype, size: tuple[int, int, int] | None = None) -> None:
         self._dtype, self._generator = dtype, torch.Generator().manual_seed(0)
+        self.size = size or (4, 140, 3)
 
     def random(self, *shape: int) -> Tensor:
         """Normal values."""
@@ -26,7 +25,7 @@ class Examples:
 
     def lengths(self) -> Tensor:
         """A whole row, an empty one, a single frame and one in between."""
-        return torch.tensor([self.size[1], 0, 1, 37], device="cpu")
+        return torch.tensor([self.size[1], 0, 1, self.size[1] - 11], device="cpu")
 
     def features(self) -> tuple[Tensor, Tensor]:
         """A batch with ties, a missing value, infinities, a constant and NaN in its padding, and its lengths."""
@@ -42,8 +41,8 @@ class Examples:
         """A shape, table and slope for each kind of curve. ``lead`` is the tables' first axis, if any."""
         rows = *lead, self.size[2]
         knots = torch.cat([self.fractions(*rows, 6).sort().values, self.random(*rows, 6)], -1)
-        shapes = Shape.SIGMOIDS, Shape.LEGENDRE, Shape.LINES, Shape.STEPS
-        others = [(int(shape), self.random(*rows, 6), 30.0) for shape in shapes]
+        sizes = {Shape.SIGMOIDS: 6, Shape.LEGENDRE: 6, Shape.LINES: self.size[1], Shape.STEPS: 6}
+        others = [(int(shape), self.random(*rows, size), 30.0) for shape, size in sizes.items()]
         return [(int(Shape.NORMAL), None, 0.0), *others, (int(Shape.KNOTS), knots, 0.0)]
 
     def mixtures(self, count: int) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,8 @@
 """Making a plain torch function an operator, whose faster versions profilers and ``torch.compile`` understand.
 
 An operator is named after its file in ``functional/``. A back end is a package with ``check_device(device)``, which
-raises unless it serves that device, and with a file of that name for each operator that it has. Such a file holds:
+raises unless it serves that device, and with a file of that name for each operator that it has. Its
+``EXAMPLE_SIZE``, if any, is a batch's shape that crosses the edges of its blocks. An operator's file holds:
 
 ``forward(*arguments)``
     Returns the operator's result. Tensors may have any strides. A version with no ``backward`` may return
@@ -201,7 +202,7 @@ class Operator:
             gradients
         ):
             return False
-        source = Examples(dtype)
+        source = Examples(dtype, getattr(package, "EXAMPLE_SIZE", None))
         for arguments in self.examples(source) if has_values else ():
             given = tuple(name for name in needs if arguments[self.names.index(name)] is not None)
             self._compare(backend, partial(_moved, device=device), source, arguments, given)

@@ -70,7 +70,7 @@ def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
         levels = torch.stack([source.levels()[0] for _ in range(count)], 1)
         shares = source.fractions(batch, count, time) if count > 1 else None
         values = source.fractions(*source.size), source.random(*source.size)
-        yield levels, shares, *values, source.lengths(), int(shape), 5, 30.0
+        yield levels, shares, *values, source.lengths(), int(shape), 1 + 4 * count, 30.0
 
 
 def _shapes(levels: Tensor, *arguments: Any) -> list[tuple[int, ...]]:
