@@ -245,7 +245,7 @@ def decodings(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("location", ["{}", "cat {} |"])
+@pytest.mark.parametrize("location", ["{}", pytest.param("cat {} |", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("recordings", [1, 6])
 def test_a_recording_is_not_decoded_again_for_each_segment(tmp_path, decodings, location, recordings):
     for number in range(recordings):

@@ -84,6 +84,7 @@ def test_no_key_is_written_that_could_not_be_read(tmp_path):
     assert corpus.read(tmp_path / "out.ark").keys() == list(inputs)[:1]
 
 
+@pytest.mark.slow
 def test_a_permissive_pipe_keeps_what_comes_before_its_damage(tmp_path):
     inputs = matrices(3)
     (tmp_path / "in.ark").write_bytes(b"".join(kaldi_entry(*item) for item in inputs.items())[:-9])
@@ -99,6 +100,7 @@ def vector_of(table, key, frames):
     return table.of(Entry(key, "here", None), Utterance(np.ones((frames, 1)))).tolist()
 
 
+@pytest.mark.slow
 def test_tables_may_be_compressed_or_piped(tmp_path):
     integers = b"a \0B\4" + struct.pack("<ibibi", 2, 4, 7, 4, 0)
     contents = {"utt2spk": b"a ann\n", "ali": integers, "ali.txt": b"a 7 0\n", "vad.txt": b"a  [ 7 0 ]\n"}

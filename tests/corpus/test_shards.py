@@ -289,6 +289,7 @@ def test_shar(tmp_path, storage):
     assert list(causes(shar)) == ["cut.0", "cut.1"]
 
 
+@pytest.mark.slow
 def test_espnet_archives(tmp_path):
     def wrapped(mark, content):
         size = len(content).to_bytes((len(content).bit_length() + 7) // 8, "little")
