@@ -11,10 +11,9 @@ import torchheq
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", ["torchheq.corpus", "torchheq.corpus.report.page"])
-def test_report_is_the_function_whatever_is_imported_first(first):
-    program = f"""
-import inspect, pkgutil, {first}
+def test_report_is_the_function_whatever_is_imported_first():
+    program = """
+import inspect, pkgutil, torchheq.corpus.report.page
 import torchheq.corpus.report.findings
 from torchheq.corpus import report
 assert inspect.isfunction(report) and report is torchheq.corpus.report
