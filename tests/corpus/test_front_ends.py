@@ -185,6 +185,8 @@ def test_vts_must_suit_its_extractor(tmp_path, clips, caplog):
         corpus.fit(layer, tmp_path / "in", tmp_path / "model", extractor=extractor)
     with pytest.raises(ValueError, match="num_mels=26, lifter=22"):
         FrontEnd(extractor, layer).fit(list(clips.values()))
+    with pytest.raises(ValueError, match="needs c0"):
+        corpus.fit(torchheq.VTS, tmp_path / "in", tmp_path / "model", extractor=MFCC(8000, energy=True))
     torchheq.save(layer.fit([extractor(clips["11"])[0]]), tmp_path / "old", extractor=extractor)
     assert not corpus.apply(tmp_path / "old", tmp_path / "in", tmp_path / "out").failures
     assert "its corrections are wrong" in caplog.text

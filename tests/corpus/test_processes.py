@@ -186,13 +186,27 @@ def test_a_process_that_only_inherited_its_variables_does_the_whole_job(tmp_path
     assert wait(fork(work)) == 0
 
 
-def test_slurms_tasks_may_divide_the_work_themselves(tmp_path, caplog):
+@pytest.mark.parametrize("variables", [torch_variables, slurm_variables])
+def test_processes_may_divide_the_work_themselves(tmp_path, caplog, variables):
     job = Job(tmp_path, "folder")
 
     def work(rank):
-        assert job(shard=(rank + 1, 2)).utterances == 2 + rank and not caplog.text
+        assert job(shard=(rank + 1, 2)).utterances == 2 + rank and "Waiting" not in caplog.text
 
-    assert on_two(work, slurm_variables) == [0, 0]
+    assert on_two(work, variables) == [0, 0]
+
+
+def test_an_inherited_address_in_use_or_a_pipe_means_no_wait(tmp_path, caplog):
+    job = Job(tmp_path)
+
+    def work(port):
+        os.environ.update(torch_variables()[0], MASTER_PORT=str(port))
+        assert corpus.apply(HEQ, f"ark:cat {job.source} |", tmp_path / "piped").utterances == 5
+        assert not caplog.text
+        assert job().utterances == 5 and "works alone" in caplog.text and "Waiting" not in caplog.text
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        assert wait(fork(work, server.getsockname()[1])) == 0
 
 
 def test_a_batch_script_is_one_process(monkeypatch):

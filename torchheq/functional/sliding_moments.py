@@ -54,10 +54,9 @@ def normalize_in_windows(
         num_blocks = -(-time // size)
     finite = frame_mask(lengths, time)[..., None] & features.isfinite()
     values = torch.where(finite, features, 0)
-    blocks, present = (
-        pad(x, (0, 0, 0, num_blocks * size - time)).unflatten(1, (num_blocks, size))
-        for x in (values, finite.to(values.dtype))
-    )
+    places = torch.arange(num_blocks, device=features.device)[:, None] * size
+    places = (places + torch.arange(size, device=features.device)).clamp(max=time)
+    blocks, present = (pad(x, (0, 0, 0, 1))[:, places] for x in (values, finite.to(values.dtype)))
 
     reach, least = ((window + 1) // 2, window) if center else (1, min_window)
     stop = (torch.arange(time, device=features.device) + reach).clamp(min=least)
@@ -87,10 +86,10 @@ def _sums_up_to(blocks: Tensor, present: Tensor, last: Tensor) -> _Part:
     counts = present.cumsum(2)
     origin = (blocks.detach() * (counts == 1)).sum(2, keepdim=True)  # Missing values are 0.
     shifted = (blocks - origin) * present
-    places = last[..., None].expand(-1, -1, blocks.shape[3])
-    count, origin, total, squares = (
-        x.flatten(1, 2).gather(1, places)
-        for x in (counts, origin.expand_as(blocks), shifted.cumsum(2), shifted.square().cumsum(2))
+    row, size = torch.arange(blocks.shape[0], device=blocks.device)[:, None], blocks.shape[2]
+    block, place = last // size, last % size
+    count, total, squares = (
+        x[row, block, place] for x in (counts, shifted.cumsum(2), shifted.square().cumsum(2))
     )
     offset = total / count.clamp(min=1)
-    return _Part(count, origin, offset, squares - total * offset)
+    return _Part(count, origin[:, :, 0][row, block], offset, squares - total * offset)

@@ -97,9 +97,9 @@ def apply(
     }
     try:
         job = _Job(pipeline, plan, shard)
-        # SLURM's tasks that have a shard or a pipe each have divided the work themselves.
-        place = None if shard or pipeline.source.is_stream or plan.state is None else plan.state.parent
-        with join_team(settings.distributed, f"apply {name}", place, time.monotonic() - start) as team:
+        place = None if pipeline.source.is_stream or plan.state is None else plan.state.parent
+        label, grace = f"apply {name} {shard}", time.monotonic() - start
+        with join_team(settings.distributed, label, place, grace=grace, is_divided=shard is not None) as team:
             return job.run(team, description)
     except OSError as error:
         if error.errno in _FULL and not plan.stream:

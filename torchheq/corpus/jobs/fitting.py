@@ -94,7 +94,8 @@ def fit(
         guard.check(model)
         check_folder_is_writable(model)
         folder = None if data.is_stream else Path(os.path.realpath(model)).parent
-        with join_team(settings.distributed, f"fit {data.name}", folder, time.monotonic() - start) as team:
+        grace = time.monotonic() - start
+        with join_team(settings.distributed, f"fit {data.name}", folder, grace=grace) as team:
             data.progress = data.progress if team.rank == 0 else False
             units = data.units()
             if team.size > 1:

@@ -23,7 +23,7 @@ from torchheq._files import atomic_write
 logger = logging.getLogger("torchheq.corpus")
 
 LONG_WAIT = 3600.0  # Seconds, for processes that are known to exist. They may have other work to do first.
-_SHORT_WAIT = 45.0
+_SHORT_WAIT = 30.0
 _QUIET_WAIT = 10.0
 _POLL = 0.05
 _STORE_TIMEOUT = timedelta(seconds=20)
@@ -37,6 +37,11 @@ class Launch:
     size: int
     address: tuple[str, int] | None
 
+    @property
+    def is_worker(self) -> bool:
+        """Whether ``torchrun`` itself started this process. It gives each a session, and stops all if one dies."""
+        return "TORCHELASTIC_RUN_ID" in os.environ and hasattr(os, "getsid") and os.getsid(0) == os.getpid()
+
     def __str__(self) -> str:
         return "SLURM's variables" if self.address is None else "RANK and WORLD_SIZE"
 
@@ -44,7 +49,7 @@ class Launch:
 def find_launch() -> Launch | None:
     """Read the variables. Those of torch come first, since ``torchrun`` may itself be a task of SLURM."""
     address = None
-    if {"RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
+    if {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys() and 0 < _number("MASTER_PORT") < 2**16:
         rank, size = _number("RANK"), _number("WORLD_SIZE")
         address = os.environ["MASTER_ADDR"], _number("MASTER_PORT")
     else:
@@ -77,7 +82,7 @@ def wait_seconds(default: float) -> float:
 
 
 def meet(launch: Launch, job: str, folder: Path, grace: float) -> Any:
-    """Return a fresh store that all the processes share, or None if they do not all come.
+    """Return a fresh store that all the processes share, or None if they do not all come for this job.
 
     Args:
         launch: This process's place.
@@ -85,14 +90,10 @@ def meet(launch: Launch, job: str, folder: Path, grace: float) -> Any:
         folder: Where, on a disk that all see, SLURM's first task may leave its address.
         grace: Seconds to wait beyond the usual.
     """
-    # torchrun starts each worker in a session of its own, and stops them all if one dies.
-    is_worker = "TORCHELASTIC_RUN_ID" in os.environ and hasattr(os, "getsid") and os.getsid(0) == os.getpid()
     start = time.monotonic()
-    deadline = start + wait_seconds(grace + (LONG_WAIT if is_worker else _SHORT_WAIT))
-    attempt = [os.environ.get(name) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID") if launch.address is None]
-    name = hashlib.sha256(ascii([job, attempt, _number("TORCHELASTIC_RESTART_COUNT")]).encode()).hexdigest()[
-        :16
-    ]
+    deadline = start + wait_seconds(grace + (LONG_WAIT if launch.is_worker else _SHORT_WAIT))
+    step = [os.environ.get(name) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID") if launch.address is None]
+    name = hashlib.sha256(ascii([job, step]).encode()).hexdigest()[:16]
     note, meeting, has_spoken = folder / f".torchheq-{name}", None, False
     try:
         while True:
@@ -103,6 +104,8 @@ def meet(launch: Launch, job: str, folder: Path, grace: float) -> Any:
                     if verdict == "together":
                         return meeting.store
                     break
+            except _TakenError:
+                break
             except (ConnectionError, dist.DistError):
                 meeting = None  # Nobody listens yet, or the listener belonged to an earlier command.
                 if now > deadline:
@@ -124,22 +127,27 @@ def meet(launch: Launch, job: str, folder: Path, grace: float) -> Any:
     return None
 
 
+class _TakenError(Exception):
+    """This process is to serve an address, but cannot: it belongs to whoever set the variables."""
+
+
 class _Meeting:
     """One round of a roll call. A store outlives jobs and commands, so each round has keys of its own."""
 
-    def __init__(self, store: Any, name: str, launch: Launch) -> None:
-        self._store, self._counter = store, f"torchheq/{name}"
+    def __init__(self, store: Any, job: str, launch: Launch) -> None:
+        self._store, self._counter = store, f"torchheq/{_number('TORCHELASTIC_RESTART_COUNT')}"
         self._round = int(store.compare_set(self._counter, "", "0"))
         self.store = dist.PrefixStore(f"{self._counter}/{self._round}", store)
         self._roll = [f"present/{rank}" for rank in range(launch.size)]
-        self.store.set(self._roll[launch.rank], "yes")
+        self.store.set(self._roll[launch.rank], job)
 
     def verdict(self, *, give_up: bool) -> str | None:
         """``"together"`` or ``"alone"``, as the first process to reach either has decided for all."""
         is_complete = self.store.check(self._roll)
         if not (is_complete or give_up or self.store.check(["verdict"])):
             return None
-        verdict = self.store.compare_set("verdict", "", "together" if is_complete else "alone")
+        is_agreed = is_complete and len({self.store.get(key) for key in self._roll}) == 1
+        verdict = self.store.compare_set("verdict", "", "together" if is_agreed else "alone")
         self._store.compare_set(self._counter, str(self._round), str(self._round + 1))
         return verdict.decode()
 
@@ -163,7 +171,7 @@ def _connect(launch: Launch, note: Path) -> Any:
         host, port = "127.0.0.1" if host == socket.gethostname() else host, int(digits)
     try:  # torch's own retries cannot be interrupted, and fill the screen.
         socket.create_connection((host, port), timeout=2).close()
-    except (OSError, OverflowError):
+    except OSError:
         raise ConnectionError from None
     return dist.TCPStore(host, port, timeout=_STORE_TIMEOUT)
 
@@ -171,4 +179,7 @@ def _connect(launch: Launch, note: Path) -> Any:
 @cache
 def _serve(host: str, port: int, pid: int) -> Any:
     """The store stays up for this process's later jobs, and the caller's own process group may share it."""
-    return dist.TCPStore(host, port, is_master=True, timeout=_STORE_TIMEOUT, multi_tenant=True)
+    try:
+        return dist.TCPStore(host, port, is_master=True, timeout=_STORE_TIMEOUT, multi_tenant=True)
+    except dist.DistError:
+        raise _TakenError from None

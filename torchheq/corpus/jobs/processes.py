@@ -95,19 +95,22 @@ class Team:
 
 
 @contextmanager
-def join_team(distributed: bool, job: str, folder: Path | None, grace: float = 0.0) -> Iterator[Team]:
+def join_team(
+    distributed: bool, job: str, folder: Path | None, *, grace: float, is_divided: bool = False
+) -> Iterator[Team]:
     """Use the caller's process group, or start one with the processes that were launched together, or work alone.
 
     Args:
         distributed: False works alone in any case.
-        job: What tells this job from others of the same processes.
-        folder: Where the output goes. None if SLURM's tasks have divided the work themselves.
+        job: What tells this job from others.
+        folder: Where the output goes. None if the job has a pipe, which processes cannot share.
         grace: Seconds by which the others may be later than usual.
+        is_divided: Whether the job is one shard. SLURM's tasks have then divided the work themselves.
     """
     global _last_rank
     with ExitStack() as stack:
         group = None
-        if distributed and dist.is_available() and _assemble(stack, job, folder, grace):
+        if distributed and dist.is_available() and _assemble(stack, job, folder, grace, is_divided):
             group = dist.new_group(backend="gloo", timeout=timedelta(seconds=wait_seconds(_SILENCE)))
             stack.callback(dist.destroy_process_group, group)
         team = Team(group)
@@ -116,14 +119,14 @@ def join_team(distributed: bool, job: str, folder: Path | None, grace: float = 0
         yield team
 
 
-def _assemble(stack: ExitStack, job: str, folder: Path | None, grace: float) -> bool:
+def _assemble(stack: ExitStack, job: str, folder: Path | None, grace: float, is_divided: bool) -> bool:
     """Wait until all the processes are here, with a default process group. False if there are no others."""
     patience = timedelta(seconds=max(LONG_WAIT, wait_seconds(LONG_WAIT)))
     if dist.is_initialized():  # Making a group waits for all, whatever the caller's back end and timeout.
         stack.callback(dist.destroy_process_group, dist.new_group(backend="gloo", timeout=patience))
         return True
     launch = find_launch()
-    if launch is None or (folder is None and launch.address is None):
+    if launch is None or (folder is None and not launch.is_worker) or (is_divided and launch.address is None):
         return False
     if (store := meet(launch, job, folder or Path(), grace)) is None:
         return False
