@@ -118,6 +118,7 @@ CASES = {
     "`WindowRank`": Case(heq.WindowRank, equalizers.window_rank),
     "`CMN`": Case(heq.CMN, equalizers.cmn),
     "`CMVN`": Case(heq.CMVN, equalizers.cmvn),
+    "`CMVN`, window of 300": Case(lambda: heq.CMVN(window=300), equalizers.sliding_cmvn),
     "`GlobalMVN`": Case(lambda: heq.GlobalMVN(39), equalizers.global_mvn),
     "`GaussianHEQ`": Case(heq.GaussianHEQ, equalizers.gaussian),
     "`TableHEQ`": Case(lambda: heq.TableHEQ(39), equalizers.table),

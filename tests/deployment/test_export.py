@@ -72,6 +72,14 @@ def test_export_and_onnx_match_eager(name):
     assert_deploys(program, to_onnx(program), layer, inputs(name))
 
 
+@pytest.mark.slow
+def test_sliding_cmvn_and_kaldis_deltas_export():
+    steps = torchheq.CMVN(window=7), torchheq.CMN(window=20, center=True), torchheq.Deltas(style="kaldi")
+    layer = torchheq.Sequential(*steps)
+    program = export("Sequential", layer)
+    assert_deploys(program, to_onnx(program), layer, inputs("Sequential"))
+
+
 def test_the_lines_of_the_docs_deploy_the_learnable_layer(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     layer, (features, lengths) = build("LearnableHEQ"), example("LearnableHEQ")

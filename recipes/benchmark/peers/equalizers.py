@@ -57,6 +57,20 @@ def cmvn(_: torchheq.CMVN) -> Peer:
     return standardize
 
 
+def sliding_cmvn(layer: torchheq.CMVN) -> Peer:
+    """Differences of running sums, which need float64."""
+    window = layer.window or 1
+
+    def run(x: ndarray) -> ndarray:
+        values = x.astype(float) - x[0]
+        sums = np.stack([values, values * values]).cumsum(1)
+        sums[:, window:] -= sums[:, :-window].copy()
+        mean, squares = sums / np.arange(1, len(x) + 1).clip(max=window)[:, None]
+        return ((values - mean) / np.sqrt((squares - mean * mean).clip(min=1e-24))).astype(np.float32)
+
+    return run
+
+
 def global_mvn(layer: torchheq.GlobalMVN) -> Peer:
     mean, std = array(layer.mean), array(layer.std)
     return lambda x: (x - mean) / std

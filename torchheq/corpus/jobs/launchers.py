@@ -91,13 +91,16 @@ def meet(launch: Launch, job: str, folder: Path, grace: float) -> Any:
         grace: Seconds to wait beyond the usual.
     """
     start = time.monotonic()
-    deadline = start + wait_seconds(grace + (LONG_WAIT if launch.is_worker else _SHORT_WAIT))
     step = [os.environ.get(name) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID") if launch.address is None]
     name = hashlib.sha256(ascii([job, step]).encode()).hexdigest()[:16]
     note, meeting, has_spoken = folder / f".torchheq-{name}", None, False
     try:
         while True:
             now = time.monotonic()
+            # torchrun listens before it starts its workers, so without an answer it is not there either.
+            deadline = start + wait_seconds(
+                grace + (LONG_WAIT if launch.is_worker and meeting else _SHORT_WAIT)
+            )
             try:
                 meeting = meeting or _Meeting(_connect(launch, note), name, launch)
                 if verdict := meeting.verdict(give_up=now > deadline):
