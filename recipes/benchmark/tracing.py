@@ -1,5 +1,6 @@
 """What a job would ask of a GPU, found by running it on meta tensors: they have shapes but no values."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
@@ -84,6 +85,7 @@ def cost(job: Callable[[], object]) -> Cost:
         with record_function(_MARK):  # Only the profiler knows which outer operator a step belongs to.
             sizes.append(sum(map(_size, tensors)))
 
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Or it would announce every start and stop.
     with profile() as profiler, observed(observe):
         job()
     events = profiler.kineto_results.experimental_event_tree()  # type: ignore[union-attr]

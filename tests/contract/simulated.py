@@ -1,5 +1,6 @@
 """A stand-in for a GPU, whose tensors keep their values on the CPU. It refuses what a real one would."""
 
+import re
 from contextlib import contextmanager
 from unittest.mock import patch
 
@@ -36,7 +37,7 @@ class Remote(torch.Tensor):
 class _Device(TorchDispatchMode):
     def __init__(self, float64):
         super().__init__()
-        self.float64, self.calls = float64, 0
+        self.float64 = float64
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -45,7 +46,6 @@ class _Device(TorchDispatchMode):
         writes = kwargs["device"].type == DEVICE.type if kwargs.get("device") else reads
         if not (reads or writes):
             return operator(*args, **kwargs)
-        self.calls += 1
         if reads and not any(word in operator.name() for word in ("copy", "::index.", "index_put")):
             assert all(isinstance(item, Remote) or not item.ndim for item in tensors), (
                 f"{operator} mixes devices"
@@ -57,16 +57,16 @@ class _Device(TorchDispatchMode):
         if not self.float64:  # Apple's refuses a cast to float64 even on the way to the CPU.
             found = {item.dtype for item in tree_leaves(result) if torch.is_tensor(item)}
             assert torch.float64 not in found, f"{operator} needs float64"
-        if operator.name().partition(".")[0].endswith("_"):
+        if re.fullmatch(r"aten::[a-z].*_", operator._schema.name):
             return args[0]
         return tree_map_only(torch.Tensor, Remote, result) if writes else result
 
 
 @contextmanager
 def simulated(*, float64):
-    """Make ``DEVICE`` work for a block, with or without float64. The result counts its ``calls``."""
+    """Make ``DEVICE`` work for a block, with or without float64."""
     with (
         patch.object(dispatch, "_WITHOUT_FLOAT64", set() if float64 else {DEVICE.type}),
-        _Device(float64) as mode,
+        _Device(float64),
     ):
-        yield mode
+        yield

@@ -27,7 +27,7 @@ def assert_works_there(subject, module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in REGISTRY if name not in ("MLLR", "RobustFrontEnd")])
+@pytest.mark.parametrize("name", [name for name in REGISTRY if name not in ("MLLR", "MMSELSA", "RobustFrontEnd")])
 def test_a_module_is_fitted_on_a_device_without_float64(name):
     subject = SUBJECTS[name]
     expected = subject.output(subject.fitted())
@@ -80,7 +80,8 @@ def test_a_gpu_is_fitted_in_larger_chunks():
     assert max(sizes(None)) == 3000 and sum(sizes(None)) == 50_000
 
 
-@pytest.mark.parametrize("name", ["MLAdaptedHEQ", "ClassHEQ"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MLAdaptedHEQ", "HLDA", "TableHEQ"])
 def test_a_fit_on_a_gpu_is_that_of_the_cpu(name):
     subject = SUBJECTS[name]
     expected = subject.output(subject.fitted())

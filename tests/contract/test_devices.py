@@ -22,7 +22,7 @@ WAITS = (
     "_local_scalar_dense nonzero masked_select _linalg_check_errors _unique2 bincount equal repeat_interleave"
 )
 PRODUCTS = "mm bmm addmm baddbmm addbmm mv addmv dot convolution convolution_backward linalg_lu_solve"
-GPU_BACKEND = "triton" if find_spec("triton") and find_spec("torchheq.backends.triton") else "torch"
+GPU_BACKEND = "triton" if find_spec("triton") else "torch"
 
 
 def stays_on_the_device(name, tensors):

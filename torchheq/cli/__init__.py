@@ -3,6 +3,7 @@
 import click
 
 from torchheq import __version__
+from torchheq.cli.check.command import check
 from torchheq.cli.commands import apply, fit, report
 from torchheq.cli.demo.command import demo
 from torchheq.cli.info import info
@@ -24,5 +25,5 @@ def main() -> None:
     """
 
 
-for command in demo, fit, apply, report, info, methods:
+for command in demo, fit, apply, report, info, methods, check:
     main.add_command(command)

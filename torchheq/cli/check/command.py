@@ -1,0 +1,40 @@
+"""The arguments and the exit status of ``torchheq check``."""
+
+import click
+
+from torchheq._registry import REGISTRY
+from torchheq.cli.messages import count
+
+
+@click.command()
+@click.option(
+    "--device", metavar="DEVICE", help="A torch device, such as cuda.  [default: a GPU if there is one]"
+)
+@click.option(
+    "--only",
+    type=click.Choice(list(REGISTRY)),
+    metavar="CLASS",
+    multiple=True,
+    help="Check this class, such as LearnableHEQ. May be repeated.",
+)
+@click.option("--timing/--no-timing", default=True, help="Time each layer beside CMVN.  [default: timing]")
+def check(device: str | None, only: tuple[str, ...], timing: bool) -> None:
+    """Compare every layer on a device with the CPU, and time it.
+
+    Each runs forward and backward, on speech with ties, NaN padding and lengths of 0 and 1. The table says which
+    back end ran and what was left to plain torch. Paste all of it into a bug report.
+
+    The exit status is 1 if a layer differs or raises, or if a back end fails its self-check.
+    """
+    import torch
+
+    from torchheq.cli.check import cases, report
+    from torchheq.corpus.jobs.devices import choose_device
+
+    place = choose_device(device or torch.accelerator.current_accelerator(check_available=True) or "cpu")
+    titles = [title for title in cases.NAMES if not only or title.partition(",")[0] in only]
+    if failed := report.run(titles, place, timing):
+        raise click.ClickException(
+            f"{len(failed)} of {count(len(titles), 'check')} failed: {'; '.join(failed)}."
+        )
+    click.echo(f"{count(len(titles), 'check')} passed.")
