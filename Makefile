@@ -2,13 +2,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-toolkits test-lowest lint
 
 demo: .venv/has-package
 	$(BIN)/torchheq demo
 
 test: .venv/has-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+
+test-toolkits: .venv/has-dev
+	PYTHON=$(BIN)/python bash .ci/toolkits lightning hugging_face speechbrain espnet nemo icefall
+
+test-lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest -m "not slow"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -2,8 +2,8 @@
 
 import pytest
 
-# It has no examples, and cannot be imported without ESPnet.
-collect_ignore = ["torchheq/integrations/espnet.py"]
+# They have no examples, and cannot be imported without their toolkits.
+collect_ignore = ["torchheq/integrations/espnet.py", "torchheq/integrations/nemo.py"]
 
 
 @pytest.fixture(autouse=True)

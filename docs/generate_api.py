@@ -51,7 +51,8 @@ SECTIONS = {
     "Toolkit adapters": {
         "toolkits.md#hugging-face": "integrations.Masked integrations.ChannelsFirst",
         "toolkits.md#speechbrain": "integrations.speechbrain.Normalize",
-        "toolkits.md#espnet2": "integrations.espnet.Normalize",
+        "toolkits.md#espnet2": "integrations.espnet.Normalize integrations.espnet.connect",
+        "toolkits.md#nemo": "integrations.nemo.Preprocessor integrations.nemo.connect",
         "toolkits.md#lhotse": "integrations.lhotse.Normalize",
         "toolkits.md#lightning": "integrations.lightning.FitLayer",
     },
@@ -85,7 +86,7 @@ DATACLASSES = {
 # Bases whose methods are listed once, and not under each subclass.
 LISTED_ONCE = {"FeatureLayer", "Module"}
 # Methods that only torch or a toolkit calls.
-HOOKS = {"extra_repr", "espnet_initialization_fn", "on_fit_start"}
+HOOKS = {"extra_repr", "espnet_initialization_fn", "setup", "on_fit_start"}
 OPERATORS = {
     "__len__": "`len(x)`",
     "__iter__": "`iter(x)`",

@@ -63,15 +63,23 @@ def test_updates_add_up_in_any_form(case):
 
 
 def test_a_class_with_no_frames_takes_the_shared_map(case):
+    """The shared map is the ridge regression of the first class's frames on the standardized means."""
     means, variances, frames, shares, states = case
-    states = torch.where(states < 5, states, -1)
-    two, one = (MLLR(3, n).update(means, variances, frames, shares, states=states)(means) for n in (2, 1))
-    shared = MLLR(3, 1).update(means, variances, frames, shares, states=states)
-    ridge = shared.gram[0, :, :1, :1] / shared.counts * torch.tensor([10, 1000, 1000, 1000]).diag()
-    change = torch.linalg.solve(shared.gram[0] + ridge, shared.targets[0])[..., 0].double()
-    points = torch.nn.functional.pad((means - shared.origin) * shared.scale, (1, 0), value=1)
-    assert_close(two[5:], (means + points @ change.T)[5:], atol=1e-4, rtol=0)
-    assert (one - means)[:5].abs().mean() > 0.1
+    heard = states < 5
+    adapter = MLLR(3, 2, prior_frames=20).double()
+    adapter.update(means, variances, frames, shares, states=torch.where(heard, states, -1))
+
+    flat, spread = means.flatten(0, 1).numpy(), variances.flatten(0, 1).numpy()
+    posteriors, frames = dense(shares, states)[heard].flatten(1).numpy(), frames[heard].numpy()
+    points, expected = np.c_[np.ones(20), (flat - flat.mean(0)) / flat.std(0)], flat.copy()
+    for i in range(3):
+        roots = np.sqrt(posteriors / spread[:, i])
+        ridge = np.diag(np.sqrt((roots**2).sum() / len(frames) * np.array([0.2, 20, 20, 20])))
+        rows, targets = roots[..., None] * points, roots * (frames[:, i, None] - flat[:, i])
+        system = np.r_[rows.reshape(-1, 4), ridge], np.r_[targets.ravel(), np.zeros(4)]
+        expected[:, i] += points @ np.linalg.lstsq(*system, rcond=None)[0]
+    assert np.abs(expected - flat)[10:].mean() > 0.05
+    np.testing.assert_allclose(adapter(means)[5:].flatten(0, 1), expected[10:], rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("prior_frames", [0, 1000])

@@ -173,9 +173,9 @@ def test_other_sample_rates(clips, rate):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ([], "no|empty"),
-        ([torch.zeros(8000)], "silen"),
-        ([torch.randn(100)], "silen"),
+        ([], "no usable frames. It is empty"),
+        ([torch.zeros(8000)], "no usable frames.*digital silence"),
+        ([torch.randn(100)], "no usable frames.*shorter than 25 ms"),
         ("train/", "corpus.fit"),
         ([torch.randn(300, 39)], "Item 0.*features"),
         ((torch.randn(800), 8000), "sample_rate"),
@@ -190,6 +190,20 @@ def test_a_failed_fit_is_explained_and_changes_nothing(front_end, data, message)
         other.fit(data)
     assert other.is_fitted
     assert_close(other.state_dict(), front_end.state_dict(), rtol=0, atol=0)
+
+
+def test_a_fit_that_fails_in_its_last_stage_puts_the_others_back(front_end, clips, monkeypatch):
+    def fail(self, data):
+        changed.extend(key for key, value in other.state_dict().items() if not value.equal(before[key]))
+        raise MemoryError
+
+    other, before, changed = RobustFrontEnd(RATE, max_steps=2), front_end.state_dict(), []
+    other.load_state_dict(before)
+    monkeypatch.setattr(SteadyCMVN, "_fit", fail)
+    with pytest.raises(MemoryError):
+        other.fit(clips[50:53])
+    assert changed and other.is_fitted
+    assert_close(other.state_dict(), before, rtol=0, atol=0)
 
 
 def test_it_must_be_fitted_or_loaded(front_end, clips):

@@ -1,14 +1,10 @@
-import sys
-from importlib.machinery import ModuleSpec
-from unittest.mock import MagicMock
-
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchheq
 from tests.integrations.snippets import snippet
-from tests.integrations.toolkits import assert_as_alone, assert_learns, masks_of, random, toolkit
+from tests.integrations.toolkits import assert_as_alone, assert_learns, espnet_task, masks_of, random, toolkit
 
 toolkit("espnet2")
 
@@ -23,20 +19,11 @@ encoder: transformer
 encoder_conf: {output_size: 8, attention_heads: 1, linear_units: 8, num_blocks: 1, input_layer: linear}
 model_conf: {ctc_weight: 1.0, report_cer: false, report_wer: false}
 """
-# The task imports these to read archives and text, which no test does. kaldiio's licence allows evaluation
-# only, and g2p_en downloads data when it is imported.
-UNUSED = ["kaldiio", "g2p_en", "jaconv", "jamo", "tacotron_cleaner", "tacotron_cleaner.cleaners"]
 
 
 @pytest.fixture(scope="module")
 def task():
-    """ESPnet's ASR task, with the docs' lines added to its module."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name in UNUSED:
-            patch.setitem(sys.modules, name, MagicMock(__spec__=ModuleSpec(name, None)))
-        module = toolkit("espnet2.tasks.asr")
-    exec(snippet("toolkits.md", "ESPnet2"), vars(module))
-    return module.ASRTask
+    return espnet_task()
 
 
 def test_the_task_builds_trains_and_restores_it(task, tmp_path):

@@ -67,12 +67,14 @@ def test_bad_layers_are_refused():
         Masked(torchheq.Deltas(), keep_padding=True)(random(1, 10, 3))
 
 
+@pytest.mark.slow
 def test_the_package_imports_no_toolkit():
     code = "import sys, torchheq.integrations; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert not {"lightning", "speechbrain", "espnet2", "lhotse", "transformers"} & set(loaded.split())
+    assert not {"lightning", "speechbrain", "espnet2", "lhotse", "transformers", "nemo"} & set(loaded.split())
 
 
+@pytest.mark.slow
 def test_hugging_face_lines_on_either_side():
     toolkit("transformers")
     names = run("toolkits.md", "Hugging Face", waveforms=WAVEFORMS)
@@ -89,6 +91,7 @@ def test_hugging_face_lines_on_either_side():
     assert_close(output[1, -length:], names["features"][1, :length])
 
 
+@pytest.mark.slow
 def test_whisper_lines():
     toolkit("transformers")
     names = run("toolkits.md", "Hugging Face", 1, waveforms=WAVEFORMS)
@@ -96,18 +99,3 @@ def test_whisper_lines():
     assert after.shape == (2, 80, 3000)
     assert_close(after[0, :, :50], names["normalize"].layer(before[0, :, :50].T).T)
     assert after[0, :, 50:].equal(before[0, :, 50:])
-
-
-def test_nemo_lines_train_behind_a_preprocessor_without_gradients():
-    class Preprocessor(torch.nn.Module):
-        @torch.no_grad()
-        def forward(self, input_signal, length):
-            return input_signal.unflatten(1, (-1, 80)).mT, length // 80
-
-    model = torch.nn.Module()
-    model.preprocessor, signal = Preprocessor(), random(2, 800)
-    run("toolkits.md", "NeMo", model=model)
-    output, lengths = model.preprocessor(input_signal=signal, length=torch.tensor([800, 480]))
-    assert lengths.tolist() == [10, 6]
-    assert_as_alone(model.normalize.layer, signal.view(2, 10, 80), output.mT, masks_of(lengths, 10))
-    assert_learns(model, output)

@@ -76,3 +76,18 @@ def test_a_fitted_layer_comes_from_its_file(speechbrain, tmp_path, monkeypatch):
     head = snippet("toolkits.md", "SpeechBrain", "yaml").splitlines()[0]
     normalize = from_yaml(f"{head}\n    layer: !apply:torchheq.load [heq.safetensors]")
     assert normalize(FEATURES).equal(layer(FEATURES))
+
+
+def test_the_streaming_wrapper_takes_only_a_layer_that_maps_frame_by_frame(speechbrain):
+    features, containers = toolkit("speechbrain.lobes.features"), toolkit("speechbrain.nnet.containers")
+
+    def stream(*after):
+        bank = features.Fbank(n_mels=4)
+        chain = containers.LengthsCapableSequential(bank, *after)
+        wrapper = features.StreamingFeatureWrapper(chain, bank.get_filter_properties())
+        return wrapper(random(1, 3200), wrapper.make_streaming_context())
+
+    with pytest.raises(RuntimeError, match=r"each chunk by itself.*window=300"):
+        stream(Normalize(torchheq.LearnableHEQ(4)))
+    layer = torchheq.GlobalMVN(4).fit([random(99, 4).exp()])
+    assert_close(stream(Normalize(layer)), layer(stream()))

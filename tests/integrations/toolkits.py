@@ -2,10 +2,19 @@
 
 import importlib.util
 import os
+import sys
+from importlib.machinery import ModuleSpec
+from unittest.mock import MagicMock
 
 import pytest
 import torch
 from torch.testing import assert_close
+
+from tests.integrations.snippets import snippet
+
+# ESPnet imports these to read archives and to clean or score text, which no test does. kaldiio's licence allows
+# evaluation only, and g2p_en downloads data when it is imported.
+UNUSED = ["kaldiio", "nltk", "g2p_en", "jaconv", "jamo", "tacotron_cleaner", "tacotron_cleaner.cleaners"]
 
 
 def toolkit(name):
@@ -13,6 +22,14 @@ def toolkit(name):
     if not os.environ.get("TORCHHEQ_TOOLKITS") and not importlib.util.find_spec(name.partition(".")[0]):
         pytest.skip(f"{name} is not installed", allow_module_level=True)
     return importlib.import_module(name)
+
+
+def espnet_task():
+    """ESPnet's ASR task, with the docs' lines added to its module."""
+    sys.modules.update({name: MagicMock(__spec__=ModuleSpec(name, None)) for name in UNUSED})
+    module = toolkit("espnet2.tasks.asr")
+    exec(snippet("toolkits.md", "ESPnet2"), vars(module))
+    return module.ASRTask
 
 
 def random(*shape, seed=0):

@@ -44,11 +44,16 @@ def test_a_huge_penalty_means_no_adaptation():
     torch.testing.assert_close(layer(cases.batch()), layer.base(cases.batch()))
 
 
-def test_one_solve_serves_the_whole_batch():
-    layer = cases.fitted("MLAdaptedHEQ")
-    with mock.patch("torch.linalg.solve", wraps=torch.linalg.solve) as solve:
-        layer(cases.batch(), cases.LENGTHS)
-    assert [call.args[0].shape for call in solve.call_args_list] == [(4, cases.WIDTH, 12, 12)]
+@pytest.mark.parametrize("copies", [1, 16])
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_one_solve_serves_the_whole_batch(copies, requires_grad):
+    layer, lengths = cases.fitted("MLAdaptedHEQ"), cases.LENGTHS.repeat(copies)
+    features = cases.batch().repeat(copies, 1, 1).requires_grad_(requires_grad)
+    with mock.patch("torch.linalg.solve", side_effect=lambda matrix, rhs: 0 * rhs) as solve:
+        output = layer(features, lengths)
+    assert [call.args[0].shape for call in solve.call_args_list] == [(4 * copies, cases.WIDTH, 12, 12)]
+    # The adaptation is that solve's result, and nothing else.
+    torch.testing.assert_close(output, layer.base(features, lengths), rtol=0, atol=1e-4)
 
 
 def test_gradcheck_through_the_solve(path):

@@ -13,6 +13,7 @@ import torch
 from click.testing import CliRunner
 
 import torchheq
+from tests.integrations.snippets import DOCS
 from torchheq.cli import main
 
 STORED = Path(__file__).parent / "stored"
@@ -121,7 +122,9 @@ def test_the_examples_of_export_run(record, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_examples_for_toolkits_run():
-    """Those for SpeechBrain, ESPnet and NeMo run with the toolkit, in ``tests/toolkits``."""
-    _, lhotse, _, speech_to_text, whisper, _, lightning = blocks("toolkits")
+    """NeMo's runs in ``tests/toolkits``, and those for SpeechBrain and ESPnet are still in the manual."""
+    espnet, lhotse, _, speech_to_text, whisper, _, lightning = blocks("toolkits")
+    manual = (DOCS / "toolkits.md").read_text(encoding="utf-8")
+    assert all(block in manual for block in [espnet, *blocks("toolkits", "yaml")])
     for block in lhotse, speech_to_text, whisper, lightning:
         exec(block, {"waveforms": [torch.randn(count).numpy() for count in (4000, 3000)]})

@@ -1,15 +1,14 @@
 """ESPnet2's convention: an ``AbsNormalize`` that is built from YAML and returns the lengths too."""
 
 import os
-from typing import Any
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
-from torchheq._component import check_choice
 from torchheq._model_file import load
-from torchheq._registry import REGISTRY, resolve
 from torchheq.functional.masks import check_lengths
-from torchheq.integrations.layouts import check_layer
+from torchheq.integrations._common import CAUSAL, build_layer, caller_in, check_layer, first_state
 from torchheq.layers.base import FeatureLayer
 
 try:
@@ -20,7 +19,15 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-__all__ = ["Normalize"]
+__all__ = ["Normalize", "connect"]
+
+Decoder = TypeVar("Decoder")
+
+_CHUNKED = (
+    "espnet2.bin.asr_inference_streaming",
+    "espnet2.bin.st_inference_streaming",
+    "espnet2.asr_transducer.frontend.online_audio_processor",
+)
 
 
 class Normalize(AbsNormalize):
@@ -45,8 +52,7 @@ class Normalize(AbsNormalize):
         if (layer is None) == (model_file is None):
             raise ValueError("Give either layer, such as 'LearnableHEQ', or model_file, but not both.")
         if isinstance(layer, str):
-            names = [name for name, entry in REGISTRY.items() if entry.kind == "layer"]
-            built = resolve(check_choice("layer", layer, names))(**options)
+            built = build_layer(layer, options)
         elif options:
             raise TypeError(f"{', '.join(options)} can be given only with the name of a layer.")
         else:
@@ -58,9 +64,62 @@ class Normalize(AbsNormalize):
         """Transform ``(batch, time, feature)`` features; return them and their lengths in frames."""
         if input.ndim != 3:
             raise ValueError(f"input must have shape (batch, time, feature), but has {tuple(input.shape)}.")
+        if _is_chunk() and first_state(self.layer, input) != ():
+            raise RuntimeError(
+                f"ESPnet's streaming decoder normalizes each chunk by itself, so {type(self.layer).__name__} "
+                f"would not give the features that the model was trained on. Train with {CAUSAL}, and pass "
+                "the Speech2TextStreaming to torchheq.integrations.espnet.connect. Or decode whole utterances."
+            )
         lengths = check_lengths(None, input) if input_lengths is None else input_lengths
         return self.layer(input, lengths), lengths
 
     def espnet_initialization_fn(self) -> None:
         """Undo ESPnet's ``init`` option, which fills every matrix of the model with random numbers."""
         self.layer.load_state_dict(self._initial, strict=False)
+
+
+def connect(decoder: Decoder) -> Decoder:
+    """Make a ``Speech2TextStreaming`` keep a causal layer's state from one chunk to the next.
+
+    The encoder then gets the features that it would get from the whole utterance, however the audio is cut.
+
+    Args:
+        decoder: Its model must have a :class:`Normalize`, which moves from the model to the decoder.
+
+    Returns:
+        The same decoder.
+    """
+    model: Any = getattr(decoder, "asr_model", None) or getattr(decoder, "st_model", None)
+    extract: Any = getattr(decoder, "apply_frontend", None)
+    if extract is None or not isinstance(getattr(model, "normalize", None), Normalize):
+        raise TypeError(
+            "connect takes, once, a Speech2TextStreaming whose model has torchheq's Normalize, but got a "
+            f"{type(decoder).__name__} without one."
+        )
+    layer = model.normalize.layer
+    like = torch.empty(1, 0, layer.num_features or 1, device=next(model.parameters()).device)
+    if first_state(layer, like) is None:
+        raise ValueError(
+            f"{type(layer).__name__} needs frames that have not yet arrived, so it cannot be decoded in chunks. "
+            f"Train with {CAUSAL}, or decode whole utterances."
+        )
+
+    # ESPnet's chunks overlap until this method trims them, so the layer must come after it.
+    def apply_frontend(speech: Tensor, prev_states: Any = None, is_final: bool = False) -> tuple[Any, ...]:
+        features, lengths, states = extract(speech, prev_states, is_final=is_final)
+        state = (prev_states or {}).get("torchheq")
+        if features is not None:
+            features, state = layer.stream(features, state)
+        return features, lengths, states and {**states, "torchheq": state}
+
+    model.normalize = None
+    vars(decoder)["apply_frontend"] = apply_frontend
+    return decoder
+
+
+def _is_chunk() -> bool:
+    """Whether a streaming decoder is calling with less than a whole utterance."""
+    frame = caller_in(*_CHUNKED)
+    if frame is None or frame.f_code.co_name not in ("apply_frontend", "compute_features"):
+        return False
+    return frame.f_locals.get("prev_states", ()) is not None or not frame.f_locals["is_final"]

@@ -7,14 +7,8 @@ from torch import Tensor, nn
 
 from torchheq._component import check_choice
 from torchheq.functional.masks import Lengths, check_lengths, frame_mask
+from torchheq.integrations._common import check_layer
 from torchheq.layers.base import FeatureLayer
-
-
-def check_layer(layer: FeatureLayer) -> FeatureLayer:
-    """Return the layer that an adapter was given, or raise."""
-    if not isinstance(layer, FeatureLayer):
-        raise TypeError(f"layer must be an instance such as torchheq.LearnableHEQ(80), but got {layer!r}.")
-    return layer
 
 
 def transform_valid(layer: FeatureLayer, frames: Tensor, valid: Tensor) -> Tensor:

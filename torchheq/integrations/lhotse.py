@@ -4,7 +4,8 @@ import math
 
 from torch import Tensor, nn
 
-from torchheq.integrations.layouts import check_layer, transform_valid
+from torchheq.integrations._common import check_layer
+from torchheq.integrations.layouts import transform_valid
 from torchheq.layers.base import FeatureLayer
 
 __all__ = ["Normalize"]

@@ -1,5 +1,6 @@
 """What ``fit`` is given, checked and put in one form: a re-iterable of padded batches."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -14,7 +15,10 @@ from torchheq.backends.dispatch import float64_device, piece_size
 from torchheq.functional.masks import as_batch, frame_mask
 from torchheq.statistics.frames import CHUNK_VALUES, Frames, Tensors, frame_keys, utterance_keys
 
+logger = logging.getLogger(__name__)
+
 _END: Any = object()
+_EDGE = 20  # Frames past the end of the speech that a window, deltas or a convolution may still disturb.
 
 
 @dataclass(frozen=True)
@@ -83,15 +87,23 @@ def training_data(
                 f"{name} must hold one array per utterance, or padded batches, but is a {type(source).__name__}."
             )
 
+    is_checked = False
+
     def items() -> Iterator[tuple[Tensor, ...]]:
-        width = num_features
+        nonlocal is_checked
+        width, doubts, has_zero, index = num_features, 0, False, 0
         for index, row in enumerate(zip_longest(*sources.values(), fillvalue=_END)):
             try:
                 item = _check_item(dict(zip(sources, row, strict=True)), width)
             except (TypeError, ValueError) as error:
                 raise type(error)(f"Item {index} of the training data: {error}") from None
             width = item[1].shape[2]
+            if not is_checked and _cuts_off_speech(item[1], item[0]):
+                doubts, has_zero = doubts + 1, has_zero or not item[0].all()
             yield item
+        if 2 * doubts > index + 1:
+            _doubt_lengths(has_zero)
+        is_checked = True
 
     def batches() -> Iterator[Batch]:
         for group in _grouped(items(), device):
@@ -157,6 +169,30 @@ def _check_item(row: Mapping[str, Any], num_features: int | None) -> tuple[Tenso
         extra = extra.to(batch.dtype if name == "clean" else torch.int64)
         item.append(extra if features.ndim == 3 else extra[None])
     return tuple(item)
+
+
+def _cuts_off_speech(features: Tensor, lengths: Tensor) -> bool:
+    """Whether frames go on changing long after a batch's longest utterance has ended, as padding does not."""
+    if not len(lengths):
+        return False
+    longest = int(lengths.max())
+    tail = features[:, longest:]
+    if tail.shape[1] <= min(longest, _EDGE):
+        return False
+    changes = (tail.diff(dim=1).abs() > 0).any(2).sum(1)
+    return bool((changes > min(tail.shape[1] // 2, _EDGE)).any())
+
+
+def _doubt_lengths(has_zero: bool) -> None:
+    """Padding may hold noise, so this is an error only if some length is also 0, as a class label often is."""
+    message = (
+        "The second entry of each batch is read as lengths in frames, but most batches hold changing features far "
+        "beyond their longest length. If those numbers are class labels, pass (features, lengths) or "
+        "(features, None) in their place; in FitLayer, by select=. If they are lengths, cut each batch to its longest."
+    )
+    if has_zero:
+        raise ValueError(message)
+    logger.warning(message)
 
 
 def _grouped(

@@ -1,0 +1,58 @@
+"""What the adapters share: a layer from a configuration, and knowing when a toolkit decodes in chunks."""
+
+import inspect
+import sys
+from collections.abc import Mapping
+from types import FrameType
+from typing import Any
+
+import torch
+
+from torchheq._component import check_choice
+from torchheq._registry import REGISTRY, resolve
+from torchheq.layers.base import FeatureLayer, State
+
+CAUSAL = "a causal layer, such as LearnableHEQ(80, window=300) or CMVN(window=300)"
+
+
+def check_layer(layer: FeatureLayer) -> FeatureLayer:
+    """Return the layer that an adapter was given, or raise."""
+    if not isinstance(layer, FeatureLayer):
+        raise TypeError(f"layer must be an instance such as torchheq.LearnableHEQ(80), but got {layer!r}.")
+    return layer
+
+
+def build_layer(name: str, options: Mapping[str, Any], num_features: int | None = None) -> FeatureLayer:
+    """Build the class called ``name``. An option that is a layer is written ``{"layer": name, **options}``."""
+    names = [key for key, entry in REGISTRY.items() if entry.kind in ("layer", "cdf")]
+    cls, arguments = resolve(check_choice("layer", name, names)), dict(options)
+    for key, value in options.items():
+        if isinstance(value, Mapping):
+            inner = dict(value)
+            arguments[key] = build_layer(inner.pop("layer", None), inner, num_features)
+    if num_features is not None and "num_features" in inspect.signature(cls).parameters:
+        arguments.setdefault("num_features", num_features)
+    return cls(**arguments)
+
+
+def caller_in(*modules: str) -> FrameType | None:
+    """The nearest running function of a module whose name starts with one of these.
+
+    A toolkit hands its normalizer a chunk just as it does an utterance, so only the caller tells them apart.
+    """
+    frame = None if torch.compiler.is_compiling() else sys._getframe(1)
+    # A module that is run with -m keeps its name only in its spec.
+    while frame and not getattr(frame.f_globals.get("__spec__"), "name", "").startswith(modules):
+        frame = frame.f_back
+    return frame
+
+
+def first_state(layer: FeatureLayer, like: torch.Tensor) -> State | None:
+    """The state in which the layer starts a stream: empty if it maps frame by frame, None if it cannot stream."""
+    layer._require_fit()
+    try:
+        return layer.stream(like[:, :0])[1]
+    except RuntimeError as error:
+        if "cannot stream" not in str(error):
+            raise
+        return None
