@@ -67,7 +67,7 @@ def private_uses():
 
 
 def test_recipes_notebooks_and_the_manual_use_public_names_only(private_uses):
-    recipes = (path for path in (ROOT / "recipes").rglob("*.py") if "benchmark" not in path.parts[-3:])
+    recipes = (ROOT / "recipes").rglob("*.py")
     sources = {path: path.read_text(encoding="utf-8") for path in recipes}
     for path in (ROOT / "notebooks").glob("*.ipynb"):
         cells = json.loads(path.read_bytes())["cells"]

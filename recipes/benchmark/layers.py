@@ -3,7 +3,7 @@
 from torch import nn
 
 from recipes.benchmark.cases import CASES, WITHOUT_PEER
-from recipes.benchmark.inputs import STANDARD
+from recipes.benchmark.inputs import STANDARD, in_torch
 from recipes.measure import in_new_process, median_seconds, peak_bytes, print_table, return_freed_memory
 
 SHORT, LONG = (8, 1000), (8, 4000)
@@ -12,11 +12,11 @@ _ALL = CASES | WITHOUT_PEER
 
 def _speed(title: str, layer: nn.Module, device: str) -> list[str]:
     jobs = _ALL[title].jobs(layer.to(device), STANDARD, device)
-    timed = {name: job for name, job in jobs._asdict().items() if name != "peer" or title in CASES}
-    times = median_seconds(timed, device, turn=0.1)
+    timed = {"forward": jobs.forward, "backward": jobs.backward, "torch": in_torch(jobs.forward)}
+    times = median_seconds(timed | ({"peer": jobs.peer} if title in CASES else {}), device, turn=0.1)
     layer.cpu()
-    ratio = [f"{times['peer'] / times['forward']:.1f}"] if title in CASES else ["", ""]
-    return [title, *(f"{1e3 * time:.1f}" for time in times.values()), *ratio]
+    ratios = (f"{times[name] / times['forward']:.1f}" if name in times else "" for name in ("torch", "peer"))
+    return [title, f"{1e3 * times['forward']:.1f}", f"{1e3 * times['backward']:.1f}", *ratios]
 
 
 def _memory(layers: dict[str, nn.Module], device: str) -> list[list[str]]:
@@ -41,7 +41,7 @@ def speed_and_memory(device: str) -> None:
     layers = {title: case.fit() for title, case in _ALL.items()}
     print("32 utterances of 500 to 1000 frames, with 39 MFCCs unless a row says otherwise.\n")
     print_table(
-        ["Layer", "Forward, ms", "With backward, ms", "NumPy forward, ms", "Times as fast as NumPy"],
+        ["Layer", "Forward, ms", "With backward, ms", "Times as fast as plain torch", "Times as fast as NumPy"],
         (_speed(title, layer, device) for title, layer in layers.items()),
     )
     print(

@@ -174,3 +174,22 @@ def test_a_processor_with_no_vector_extensions_gives_the_same():
     """
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], env=environment, check=True)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_float32_scans_keep_their_digits_over_a_long_utterance(weighted):
+    features, grad = random(2, 60_000, 1).unbind()
+    features, weights = 40 + features.clamp(min=-1.5), 0.1 + 0 * grad[:, 0] if weighted else None
+
+    def results(dtype):
+        x, temperature = (
+            features.to(dtype).requires_grad_(),
+            torch.tensor(0.1, dtype=dtype, requires_grad=True),
+        )
+        levels = torchheq.functional.soft_rank_cdf(x, None, temperature, weights=weights)
+        return levels, *torch.autograd.grad(levels, (x, temperature), grad.to(dtype))
+
+    for ours, exact, tolerance in zip(
+        results(torch.float32), results(torch.float64), (1e-5, 2e-4, 2e-4), strict=True
+    ):
+        assert (ours - exact).abs().max() < tolerance * exact.abs().max()

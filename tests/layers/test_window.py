@@ -126,3 +126,17 @@ def test_the_layer_that_holds_a_warm_up_fits_it():
 def test_bad_settings(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("center", [True, False])
+def test_a_burst_leaves_no_trace_in_the_gradient_once_it_is_out_of_the_window(center, path):
+    x, mixture = torch.randn(2, 60, 2, generator=torch.Generator().manual_seed(0))
+    x[45:, 1] = 0.1
+    loud, weights = x.clone(), torch.ones(60)
+    loud[5:9] *= 1e12
+    gradients = [
+        torch.autograd.grad(WindowRank(7, center)(item.requires_grad_(), weights=mass), item, mixture)[0][25:]
+        for item, mass in [(x, weights), (loud, weights.index_fill(0, torch.tensor(3), 1e20))]
+    ]
+    assert_close(*gradients, atol=1e-4, rtol=1e-4)
+    assert not gradients[1][-5:, 1].any()

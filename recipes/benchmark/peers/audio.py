@@ -8,12 +8,21 @@ from scipy.signal import lfilter
 from scipy.special import exp1
 
 import torchheq
-from recipes.benchmark.peers.common import Peer, array, with_deltas
+from recipes.benchmark.peers.common import Peer, cosines, with_deltas
+
+
+def _framing(rate: int) -> tuple[int, int, int, ndarray]:
+    """The length, shift, FFT size and window of frames of 25 ms every 10 ms."""
+    length = rate // 40
+    return length, rate // 100, 1 << (length - 1).bit_length(), np.hamming(length).astype(np.float32)
 
 
 def log_mel(layer: torchheq.LogMel | torchheq.MFCC) -> Peer:
     """ETSI's filter-bank outputs."""
-    (length, shift, fft_size), window, filters = layer._framing, array(layer._window), array(layer._filters)
+    length, shift, fft_size, window = _framing(layer.sample_rate)
+    hertz = np.geomspace(700 + layer.low_frequency, 700 + layer.high_frequency, layer.num_mels + 2) - 700
+    corners = sliding_window_view(np.floor(hertz * fft_size / layer.sample_rate + 0.5), 3) + np.array([-1, 0, 1])
+    filters = np.stack([np.interp(range(fft_size // 2 + 1), row, [0, 1, 0]) for row in corners], 1, dtype=np.float32)
     numerator = 32768 * np.convolve([1, -1], [1, -0.97])
 
     def run(samples: ndarray) -> ndarray:
@@ -25,17 +34,15 @@ def log_mel(layer: torchheq.LogMel | torchheq.MFCC) -> Peer:
 
 
 def mfcc(layer: torchheq.MFCC) -> Peer:
-    analyze, dct = log_mel(layer), array(layer._dct)
+    analyze, dct = log_mel(layer), cosines(layer.num_cepstra, layer.num_mels).T
     return lambda samples: with_deltas(analyze(samples) @ dct, layer.deltas)
 
 
 def mmse_lsa(layer: torchheq.MMSELSA) -> Peer:
     """The gains depend on those of the frame before, so only the bins can be vectorized."""
-    (length, shift, fft_size), window, synthesis = (
-        layer._framing,
-        array(layer._analysis),
-        array(layer._synthesis),
-    )
+    length, shift, fft_size, window = _framing(layer.sample_rate)
+    hops = np.pad(window, (0, -length % shift)).reshape(-1, shift)
+    synthesis = hops / (hops**2).sum(0)
     margin = (len(synthesis) - 1) * shift
     # A table of v exp(E1(v)), which is smooth, is many times as fast as SciPy's exp1.
     grid = np.linspace(1e-12, 20, 2000)

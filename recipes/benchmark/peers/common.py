@@ -1,13 +1,12 @@
 """What the peers share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from scipy.stats import rankdata
 from torch import Tensor
-
-from torchheq.statistics.gmm import GMM
 
 Peer = Callable[[ndarray], ndarray]
 
@@ -42,6 +41,11 @@ def with_deltas(x: ndarray, order: int) -> ndarray:
     return np.hstack(parts) if order else x
 
 
+def cosines(num_cepstra: int, num_mels: int) -> ndarray:
+    """ETSI's cosine transform, ``(cepstrum, mel)``."""
+    return np.cos(np.pi / num_mels * np.outer(range(num_cepstra), np.arange(num_mels) + 0.5)).astype(np.float32)
+
+
 def interpolator(knots: ndarray, values: ndarray) -> Peer:
     """``np.interp`` for each column. It finds its place faster than ``searchsorted`` and a blend would."""
     knots, values = (
@@ -51,7 +55,7 @@ def interpolator(knots: ndarray, values: ndarray) -> Peer:
     return lambda x: np.stack(list(map(np.interp, x.T, knots, values)), 1, dtype=np.float32)
 
 
-def mixture(gmm: GMM) -> tuple[ndarray, ndarray, ndarray]:
+def mixture(gmm: Any) -> tuple[ndarray, ndarray, ndarray]:
     return array(gmm.weights), array(gmm.means), array(gmm.variances)
 
 

@@ -5,7 +5,7 @@ from numpy import ndarray
 from scipy.signal import lfilter
 
 import torchheq
-from recipes.benchmark.peers.common import Peer, array, mixture, posteriors, sigmoid, splice, with_deltas
+from recipes.benchmark.peers.common import Peer, array, cosines, mixture, posteriors, sigmoid, splice, with_deltas
 
 
 def splice_offsets(layer: torchheq.SPLICE) -> Peer:
@@ -33,7 +33,8 @@ def stereo(layer: torchheq.StereoHEQ) -> Peer:
 def vts(layer: torchheq.VTS) -> Peer:
     """For static cepstra."""
     weights, means, variances = mixture(layer.gmm)
-    dct, inverse, peak = array(layer._dct), array(layer._inverse_dct), float(layer.peak)
+    dct = cosines(means.shape[1], layer.num_mels)
+    inverse, peak = np.linalg.pinv(dct), float(layer.peak)
     size, edge, typical = len(dct), layer.noise_frames, weights @ variances
     outer, identity = (
         (dct.T[:, :, None] * inverse[:, None]).reshape(-1, size**2),

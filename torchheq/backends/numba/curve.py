@@ -162,7 +162,7 @@ def _gradients(
 def forward(levels: Tensor, lengths: Tensor, shape: int, table: Tensor | None, slope: float) -> Tensor:
     x = array(levels)
     (tables, rows), output = curves.prepare(shape, table, levels), blocks.empty(x.shape, x.dtype)
-    blocks.run(_evaluate, lengths, (x, tables, output), shape, slope, planes=2, rows=rows, effort=0.5)
+    blocks.run(_evaluate, lengths, (x, tables, output), shape, slope, planes=2, rows=rows)
     return torch.from_numpy(output)
 
 

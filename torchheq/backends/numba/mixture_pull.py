@@ -42,7 +42,8 @@ def _pull(
                 put(sums, 2 * width + row, get(sums, 2 * width + row) + penalty)
             _transpose(means[:width], targets[index, first:last])
             _transpose(means[width:], weights[index, first:last])
-        weights[index, end:stop] = targets[index, end:stop] = 0
+        blocks.clear_padding(weights[index, :stop], end, 0)
+        blocks.clear_padding(targets[index, :stop], end, 0)
 
 
 @step
@@ -86,7 +87,7 @@ def _gradient(
                 through = get(sums, row) + 2 * get(powers, row) * get(sums, 2 * width + row)
                 put(result, row, through - get(grads, row) * get(result, row))
             _transpose(result.reshape(-1, TILE), output[index, first:last])
-        output[index, end:stop] = 0
+        blocks.clear_padding(output[index, :stop], end, 0)
 
 
 def _moments(matrix: Tensor, scale: Tensor) -> ndarray:

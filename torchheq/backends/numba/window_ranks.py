@@ -26,7 +26,7 @@ from torchheq.backends.numba.simd.lanes import (
     sqrt,
     where,
 )
-from torchheq.backends.numba.simd.maths import FAR, clamp, exp, is_finite
+from torchheq.backends.numba.simd.maths import FAR, LOG2_E, clamp, exp2, is_finite
 
 
 @kernel
@@ -61,14 +61,41 @@ def _pull(work: Work, own: Lanes, low: int, high: int, sharpness: Lanes, scale: 
     """Give a window its frame's pull. Return the sum of the pulls, and of the pulls times the gaps."""
     values, masses, sums = work[0][2], work[0][4], work[0][5]
     pulled = moment = like(0, values)
-    rate, far = 0 - sharpness, like(-FAR / 2 if values.itemsize == 4 else -FAR, values)
+    rate, far = -LOG2_E * sharpness, like(-FAR / 2 if values.itemsize == 4 else -FAR, values)
     for s in range(low, high):
         gap = own - get(values, s)
         exponent = absolute(gap) * rate
-        odds = get(masses, s) * exp(where(exponent > far, exponent, far))
+        odds = get(masses, s) * exp2(where(exponent > far, exponent, far))
         put(sums, s, get(sums, s) - scale * odds)
         pulled, moment = pulled + odds, moment + odds * gap
     return scale * pulled, scale * moment
+
+
+@inline
+def _mark(lines: ndarray, frame: int, side: int, height: Lanes, slope: Lanes) -> None:
+    row = 4 * frame + 2 * side
+    put(lines, row, get(lines, row) + height)
+    put(lines, row + 1, get(lines, row + 1) + slope)
+
+
+@step
+def _spread(lines: ndarray, values: ndarray, length: int, window: int, sums: ndarray) -> None:
+    """Add to each frame the straight lines, as functions of its value, of all the windows that hold it.
+
+    With the frames cut into runs of a window's size, a window is the end of one run and the start of the next.
+    It has marked its line at its first and its last frame. So running totals need never subtract, and lose no digits.
+    """
+    for start in range(0, length, window):
+        stop = min(start + window, length)
+        for side in range(2):
+            height = slope = like(0, lines)
+            for index in range(start, stop):
+                s = start + stop - 1 - index if side else index
+                height, slope = (
+                    height + get(lines, 4 * s + 2 * side),
+                    slope + get(lines, 4 * s + 2 * side + 1),
+                )
+                put(sums, s, get(sums, s) + (height - slope * get(values, s)))
 
 
 @kernel
@@ -84,8 +111,9 @@ def _to_features(
 ) -> None:
     (length, start, stop), (window, center, skip) = span, settings
     values, masses, clean, finite, pulling = work[0][0], work[0][1], work[0][2], work[0][3], work[0][4]
-    sums, zero = work[0][5], like(0, np.float64)
+    sums, zero, lines = work[0][5], like(0, np.float64), np.empty((4 * length, LANES))
     for first in range(start, stop, LANES):
+        lines[:] = 0
         blocks.read(utterance, length, first, values)
         windows.weigh(values, weights, length, masses)
         for t in range(length):
@@ -124,12 +152,11 @@ def _to_features(
             put(pulling, t, itself)
             put(sums, t, get(sums, t) + pulled)
             stretch = where(live, moment / (count * variance), 0)
-            rate, base = (
-                like(stretch, values),
-                like(where(live, stretch * (origin - own + offset), 0), values),
-            )
-            for s in range(low, high):
-                put(sums, s, get(sums, s) + (base + rate * (own - get(clean, s))))
+            height = where(live, stretch * (origin + offset), 0)
+            _mark(lines, high - 1, 1, height, stretch)
+            if low % window:
+                _mark(lines, low, 0, height, stretch)
+        _spread(lines, clean, length, window, sums)
         for t in range(length):
             put(sums, t, where(get(finite, t) > 0, get(sums, t), 0))
         blocks.write(sums, length, first, output)

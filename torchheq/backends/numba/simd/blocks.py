@@ -138,9 +138,9 @@ def look_ahead(plane: ndarray, places: ndarray, row: int, length: int) -> None:
 def clear_padding(utterance: ndarray, length: int, first: int) -> None:
     """Zero the frames from ``length`` on. The first block does it for all, in one run of memory."""
     if first == 0:
-        for t in range(length, utterance.shape[0]):
-            for feature in range(utterance.shape[1]):
-                utterance[t, feature] = 0
+        padding = utterance[length:].reshape(-1)
+        for index in range(len(padding)):
+            padding[index] = 0
 
 
 @step

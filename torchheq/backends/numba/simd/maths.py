@@ -11,7 +11,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torchheq.backends.numba.simd.compiler import for_each_dtype, inline
 from torchheq.backends.numba.simd.lanes import Lanes, absolute, like, reinterpret, where
 
-FAR = 60.0  # exp(-FAR) counts as 0. Subnormal numbers are slow, and this leaves room for a product.
+FAR = 80.0  # exp2(-FAR) counts as 0. Subnormal numbers are slow, and this leaves room for a product.
+LOG2_E = 1 / math.log(2)
 
 
 @inline
@@ -49,6 +50,24 @@ def exp(info: np.finfo) -> Callable[[Lanes], Lanes]:
         twos = shifted - rounder
         rest = (x - twos * 0.693359375) + twos * 2.1219444005469058e-4  # log 2, in two parts
         return (1 + rest * _polynomial(rest, series)) * reinterpret(reinterpret(shifted) << digits)
+
+    return function
+
+
+@for_each_dtype
+def exp2(info: np.finfo) -> Callable[[Lanes], Lanes]:
+    """2 to a power from -120 to 120, in fewer steps than :func:`exp`. It is exactly 1 at 0."""
+    digits, rounder = info.nmant, 1.5 * 2.0**info.nmant
+    # An even number of points leaves out 0, where the quotient is not defined.
+    fit = Chebyshev.interpolate(lambda x: np.expm1(x * math.log(2)) / x, 11, [-0.5, 0.5])
+    series = (*fit.cutdeg(4 if info.bits == 32 else 10).convert(kind=Polynomial).coef[::-1].tolist(), 1.0)
+
+    def function(x: Lanes) -> Lanes:
+        shifted = x + rounder
+        rest, total = x - (shifted - rounder), like(series[0], x)
+        for index in range(1, len(series)):  # Horner's rule needs the fewest instructions and registers.
+            total = total * rest + series[index]
+        return reinterpret(reinterpret(total) + (reinterpret(shifted) << digits))
 
     return function
 
