@@ -41,7 +41,13 @@ def speed_and_memory(device: str) -> None:
     layers = {title: case.fit() for title, case in _ALL.items()}
     print("32 utterances of 500 to 1000 frames, with 39 MFCCs unless a row says otherwise.\n")
     print_table(
-        ["Layer", "Forward, ms", "With backward, ms", "Times as fast as plain torch", "Times as fast as NumPy"],
+        [
+            "Layer",
+            "Forward, ms",
+            "With backward, ms",
+            "Times as fast as plain torch",
+            "Times as fast as NumPy",
+        ],
         (_speed(title, layer, device) for title, layer in layers.items()),
     )
     print(

@@ -27,7 +27,9 @@ def assert_works_there(subject, module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in REGISTRY if name not in ("MLLR", "MMSELSA", "RobustFrontEnd")])
+@pytest.mark.parametrize(
+    "name", [name for name in REGISTRY if name not in ("MLLR", "MMSELSA", "RobustFrontEnd")]
+)
 def test_a_module_is_fitted_on_a_device_without_float64(name):
     subject = SUBJECTS[name]
     expected = subject.output(subject.fitted())

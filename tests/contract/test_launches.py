@@ -53,7 +53,9 @@ def works(event):
         return False
     packet = getattr(torch.ops.aten, name)
     overloads = [getattr(packet, overload) for overload in packet.overloads()]
-    may_be_view = any(item.is_view for item in overloads) or name.endswith("_backward") or name == "atleast_2d"
+    may_be_view = (
+        any(item.is_view for item in overloads) or name.endswith("_backward") or name == "atleast_2d"
+    )
     return any(map(works, event.cpu_children)) if may_be_view and event.cpu_children else not may_be_view
 
 
@@ -64,7 +66,9 @@ def test_the_profiler_agrees_on_real_tensors(title, backend, backward, limit, mo
     if backend == "triton":  # The interpreter copies tensors, which is no part of a launch.
         from triton.runtime.interpreter import GridExecutor
 
-        monkeypatch.setattr(GridExecutor, "__call__", record_function("triton::kernel")(GridExecutor.__call__))
+        monkeypatch.setattr(
+            GridExecutor, "__call__", record_function("triton::kernel")(GridExecutor.__call__)
+        )
     run = job(title, backward, (2, 9), 2, "cpu")[0]
     with torchheq.backend(backend):
         run()  # The back end checks itself.
@@ -72,7 +76,9 @@ def test_the_profiler_agrees_on_real_tensors(title, backend, backward, limit, mo
             run()
     names = list(outermost(event for event in profiler.function_events if event.cpu_parent is None))
     assert any(name.startswith("triton::") for name in names) == (backend == "triton")
-    assert len(names) <= limit and len(names) == pytest.approx(count(title, backend, backward)[0], rel=0.1, abs=1)
+    assert len(names) <= limit and len(names) == pytest.approx(
+        count(title, backend, backward)[0], rel=0.1, abs=1
+    )
 
 
 def test_the_counter_counts_as_by_hand():

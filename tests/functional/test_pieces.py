@@ -7,7 +7,6 @@ from torch.testing import assert_close
 
 import torchheq
 from tests.contract import cases
-from tests.contract.test_forward import with_gradient
 from torchheq.functional import pieces, portable_path
 
 LENGTHS = torch.tensor([9, 70, 0, 1, 36, 8, 69, 2])
@@ -31,6 +30,15 @@ def batch(finite):
     if not finite:
         features[1, 3, 1], features[4, :2, 2], features[0, 9:] = torch.nan, -torch.inf, torch.nan
     return features
+
+
+def with_gradient(layer, features, lengths):
+    """The output, and the gradient of a fixed mixture of its values other than NaN."""
+    features = features.clone().requires_grad_()
+    output = layer(features, lengths)
+    mixture = torch.randn(output.shape, generator=torch.Generator().manual_seed(1)).to(output)
+    (torch.where(output.isnan(), 0, output) * mixture).sum().backward()
+    return output.detach(), features.grad
 
 
 @pytest.mark.parametrize("finite", [True, False])

@@ -21,8 +21,12 @@ def log_mel(layer: torchheq.LogMel | torchheq.MFCC) -> Peer:
     """ETSI's filter-bank outputs."""
     length, shift, fft_size, window = _framing(layer.sample_rate)
     hertz = np.geomspace(700 + layer.low_frequency, 700 + layer.high_frequency, layer.num_mels + 2) - 700
-    corners = sliding_window_view(np.floor(hertz * fft_size / layer.sample_rate + 0.5), 3) + np.array([-1, 0, 1])
-    filters = np.stack([np.interp(range(fft_size // 2 + 1), row, [0, 1, 0]) for row in corners], 1, dtype=np.float32)
+    corners = sliding_window_view(np.floor(hertz * fft_size / layer.sample_rate + 0.5), 3) + np.array(
+        [-1, 0, 1]
+    )
+    filters = np.stack(
+        [np.interp(range(fft_size // 2 + 1), row, [0, 1, 0]) for row in corners], 1, dtype=np.float32
+    )
     numerator = 32768 * np.convolve([1, -1], [1, -0.97])
 
     def run(samples: ndarray) -> ndarray:

@@ -43,7 +43,9 @@ def with_deltas(x: ndarray, order: int) -> ndarray:
 
 def cosines(num_cepstra: int, num_mels: int) -> ndarray:
     """ETSI's cosine transform, ``(cepstrum, mel)``."""
-    return np.cos(np.pi / num_mels * np.outer(range(num_cepstra), np.arange(num_mels) + 0.5)).astype(np.float32)
+    return np.cos(np.pi / num_mels * np.outer(range(num_cepstra), np.arange(num_mels) + 0.5)).astype(
+        np.float32
+    )
 
 
 def interpolator(knots: ndarray, values: ndarray) -> Peer:

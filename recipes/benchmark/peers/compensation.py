@@ -5,7 +5,16 @@ from numpy import ndarray
 from scipy.signal import lfilter
 
 import torchheq
-from recipes.benchmark.peers.common import Peer, array, cosines, mixture, posteriors, sigmoid, splice, with_deltas
+from recipes.benchmark.peers.common import (
+    Peer,
+    array,
+    cosines,
+    mixture,
+    posteriors,
+    sigmoid,
+    splice,
+    with_deltas,
+)
 
 
 def splice_offsets(layer: torchheq.SPLICE) -> Peer:
