@@ -5,13 +5,12 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchheq._component import check_integer, check_number
 from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.functional.fixed_shape import pin_if_traced
-from torchheq.functional.masks import Lengths, check_lengths
-from torchheq.functional.padding import zero_padding
-from torchheq.functional.taper import taper
+from torchheq.functional.masks import Lengths, check_lengths, frame_mask
 
 _CACHED_SAMPLES = 2**18
 
@@ -37,7 +36,7 @@ def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor
         )
     batch = torch.atleast_2d(pin_if_traced(waveforms)).to(torch.promote_types(waveforms.dtype, torch.float32))
     checked = check_lengths(lengths, batch, "samples")
-    return batch if lengths is None else zero_padding(batch, checked), checked
+    return batch if lengths is None else torch.where(frame_mask(checked, batch.shape[1]), batch, 0), checked
 
 
 class Framing(NamedTuple):
@@ -76,7 +75,7 @@ class Framing(NamedTuple):
 
     def spectrum(self, frames: Tensor, window: Tensor) -> Tensor:
         """Window and transform frames."""
-        return torch.fft.rfft(taper(frames, window.to(frames), self.fft_size))
+        return torch.fft.rfft(pad(frames * window.to(frames), (0, self.fft_size - frames.shape[-1])))
 
 
 def power(spectrum: Tensor) -> Tensor:

@@ -1,25 +1,16 @@
 """The filter that takes a waveform's offset away."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq.backends.constants import NOTCH_POLE
-from torchheq.backends.examples import Examples
-from torchheq.backends.operators import operator
 
 _BLOCK = 1024
 
 
-def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
-    yield (1 + source.random(2, 1500),)
-
-
-@operator(_examples)
 def remove_offset(samples: Tensor) -> Tensor:
     """Apply ETSI's notch at 0 Hz, ``s[n] = x[n] - x[n-1] + 0.999 s[n-1]``, to ``(batch, sample)``.
 
