@@ -154,43 +154,36 @@ def _to_features(
     temperature: ndarray,
 ) -> None:
     length, start, stop = span
-    values, grads, decays, slopes, frames, spare = (
-        work[0][0],
-        work[0][1],
-        work[0][2],
-        work[0][3],
-        work[0][4],
-        work[0][5],
-    )
+    values, grads, decays, slopes = work[0][0], work[0][1], work[0][2], work[0][3]
+    frames, frame_grads = work[0][4], work[0][5]
     for first in range(start, stop, LANES):
         places, summary = orders[first // LANES], summaries[first // LANES]
-        _gather(utterance, length, first, places, frames, values)
-        _gather(incoming, length, first, places, frames, grads)
+        blocks.read(utterance, length, first, frames)
+        blocks.read(incoming, length, first, frame_grads)
         count, mean, variance, total = get(summary, 0), get(summary, 1), get(summary, 2), get(summary, 3)
         sharpness = _sharpness(load(temperature, 0, first), variance)
         rate, previous = like(LOG2_E * sharpness, values), like(np.nan, values)
         for r in range(length):
             prefetch(utterance, r, first + LANES)
-            value = get(values, r)
-            decay, exponent = _decay(value, previous, rate)
-            put(decays, r, decay)
-            put(spare, r, exponent)
-            put(grads, r, where(value == value, get(grads, r), 0))
-            previous = value
+            blocks.look_ahead(frames, places, r, length)
+            blocks.look_ahead(frame_grads, places, r, length)
+            value, grad = take(frames, get(places, r)), take(frame_grads, get(places, r))
+            put(values, r, value)
+            put(grads, r, where(value == value, grad, 0))
 
         # These are the decayed sums of the mass and the gradient, and the same with each term times its distance.
         # Taken gap by gap, the temperature's gradient has no terms that cancel.
         near = near_grad = far = far_grad = stretch = zero = like(0, values)
         for r in range(length):
             prefetch(incoming, r, first + LANES)
-            mass, grad = mass_of(get(values, r), get(places, r), weights), get(grads, r)
-            decay, exponent = get(decays, r), get(spare, r)
+            value, grad = get(values, r), get(grads, r)
+            mass, (decay, exponent) = mass_of(value, get(places, r), weights), _decay(value, previous, rate)
             near, near_grad = near * decay, near_grad * decay
             far, far_grad = far * decay - exponent * near, far_grad * decay - exponent * near_grad
             stretch += grad * far - mass * far_grad
             put(slopes, r, grad * near - mass * near_grad)
-            put(spare, r, mass)
-            near, near_grad = near + mass, near_grad + grad
+            put(decays, r, decay)
+            near, near_grad, previous = near + mass, near_grad + grad, value
         soft = (total > MIN_MASS) & (sharpness < np.inf)
         to_log = where(soft, (-0.5 / LOG2_E) * like(stretch, np.float64) / total, 0)
         store(to_log_temperature, 0, first, to_log)
@@ -204,7 +197,8 @@ def _to_features(
         for r in range(length - 1, -1, -1):
             prefetch(output, r, first)
             blocks.look_ahead(frames, places, max(r - 8, 0), length)
-            value, mass, grad, decay = get(values, r), get(spare, r), get(grads, r), get(decays, r)
+            value, grad, decay = get(values, r), get(grads, r), get(decays, r)
+            mass = mass_of(value, get(places, r), weights)
             slope = scale * (get(slopes, r) + (grad * near - mass * near_grad)) + (
                 spread * (value - centre) + offset
             )
