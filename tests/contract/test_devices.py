@@ -112,6 +112,8 @@ def test_fake_cuda_tensors(layer):
                 state.update(
                     {k: torch.empty(v.shape, dtype=v.dtype, device="cuda") for k, v in state.items()}
                 )
+            for name, constant in getattr(module, "_constants", {}).items():
+                setattr(module, name, torch.empty(constant.shape, device="cuda"))
         features = torch.empty(4, 70, WIDTH, device="cuda", dtype=torch.float16)
         output = layer(features, torch.empty(4, dtype=torch.long, device="cuda"))
     assert output.device == features.device and output.dtype == torch.float16
@@ -157,6 +159,7 @@ def test_only_the_dispatcher_asks_what_device_it_is_on():
     package = Path(torchheq.__file__).parent
     # A back end says which devices it serves, and a corpus job hands devices and streams to its processes.
     allowed = "backends/dispatch.py", "backends/numba/__init__.py", "backends/triton/", "corpus/jobs/"
+    allowed += ("statistics/frames.py",)  # It asks a process group which devices it can carry.
     asking = {
         name: found
         for path in package.rglob("*.py")

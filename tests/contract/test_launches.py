@@ -53,13 +53,12 @@ def works(event):
         return False
     packet = getattr(torch.ops.aten, name)
     overloads = [getattr(packet, overload) for overload in packet.overloads()]
-    may_be_view = (
-        any(item.is_view for item in overloads) or name.endswith("_backward") or name == "atleast_2d"
-    )
+    may_be_view = any(item.is_view for item in overloads) or name == "atleast_2d"
     return any(map(works, event.cpu_children)) if may_be_view and event.cpu_children else not may_be_view
 
 
 @pytest.mark.slow
+@pytest.mark.triton
 @pytest.mark.skipif(torch.cuda.is_available(), reason="beside a GPU, Triton's interpreter is off")
 @pytest.mark.parametrize(("title", "backend", "backward", "limit"), LIMITS)
 def test_the_profiler_agrees_on_real_tensors(title, backend, backward, limit, monkeypatch):
