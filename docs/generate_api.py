@@ -26,6 +26,7 @@ SECTIONS = {
     "Audio": {
         "robust-front-end.md": "RobustFrontEnd",
         "features.md": "FrontEnd MFCC LogMel MMSELSA audio.synthetic_speech",
+        "live.md#onnx": "export_stream",
     },
     "Model adaptation": {"model-adaptation.md": "ModelHEQ MLLR"},
     "Model files": {"layers.md#saving": "save load load_front_end"},
@@ -45,6 +46,7 @@ SECTIONS = {
             "extend.power_sums extend.mean_and_variance extend.floor_variance extend.distribution extend.sanitize "
             "extend.finish extend.frame_mask extend.splice_frames"
         ),
+        "live.md#a-stage-of-your-own": "extend.Stream",
         "architecture.md#adding-a-format": "extend.FileFormat extend.Format extend.Input extend.Entry extend.Utterance",
     },
     "The command's syntax": {"command-line.md": "cli.build_method"},
@@ -76,7 +78,7 @@ MEMBERS = {
 }
 # Classes that users are handed, and do not build.
 NOT_BUILT = {"FeatureLayer", "corpus.Corpus", "corpus.CorpusError", "corpus.Summary", "corpus.Utterance"}
-NOT_BUILT |= {"extend.Module", "extend.TrainingData", "extend.Batch", "extend.Frames"}
+NOT_BUILT |= {"extend.Module", "extend.TrainingData", "extend.Batch", "extend.Frames", "extend.Stream"}
 NOT_BUILT |= {"extend.FileFormat", "extend.Format", "extend.Input"}
 # The public fields of the dataclasses that users build.
 DATACLASSES = {

@@ -55,9 +55,11 @@ class Total(extend.FeatureLayer):
     def transform(self, features, lengths):
         return features.cumsum(1)
 
-    def transform_chunk(self, features, lengths, state):
-        output = features.cumsum(1) + (state.pop(0) if state else 0)
-        return output, (output[:, -1:],)
+    def transform_chunk(self, features, lengths, stream):
+        total = stream.recall(torch.zeros_like(features[:, :1]))
+        output = features.cumsum(1) + total
+        stream.replace(total, output[:, -1:])
+        return output, lengths
 
 
 @pytest.fixture(autouse=True)
@@ -79,7 +81,9 @@ def test_careful_layers_keep_the_contract(make):
 
 @pytest.mark.slow
 def test_the_contract_names_what_a_careless_layer_breaks():
-    with pytest.raises(AssertionError, match=r"Total fails.*padding_changes_nothing.*silence_is_finite"):
+    with pytest.raises(
+        AssertionError, match=r"Total fails.*padding_changes.*silence_is_finite.*a_stream_gives"
+    ):
         extend.check_layer(Total)
     with pytest.raises(ValueError, match="silence_is_finite"):
         extend.check_layer(Total, skip=["silence"])

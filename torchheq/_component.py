@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchheq._loaders import HALF, discards_values, fill, is_placeholder, is_sharded
+from torchheq._stream import CannotStream, Stream
 from torchheq.backends.dispatch import has_float64, is_host
 from torchheq.functional.fixed_shape import WAY_OUT
 
@@ -26,6 +27,9 @@ class Component(nn.Module):
     # Arguments that a released class has gained. At their defaults they stay out of `repr` and model files, so
     # that the layer is still the one that an interrupted job remembers.
     _later_arguments: ClassVar[tuple[str, ...]] = ()
+    _causal_alternative: ClassVar[str] = (
+        "Leave it out, or if it is causal give it a transform_chunk: see docs/live.md."
+    )
     _constants: dict[str, Tensor] = {}  # noqa: RUF012 (It is replaced, never changed.)
     _half_dtype: torch.dtype | None = None  # That of the model around this module, if it is one of HALF.
     _unloaded: frozenset[str] | None = (
@@ -107,6 +111,18 @@ class Component(nn.Module):
 
     def _state_changed(self) -> None:
         """Called when the module's own tensors have been loaded, replaced or reset."""
+
+    def _look_ahead(self) -> int:
+        """How many steps of input must follow an output's first before it is given. Raises if none are enough."""
+        raise CannotStream.because(self, self._causal_alternative)
+
+    def _check_chunk(self, values: Tensor) -> None:
+        """Raise unless ``_step`` can take this chunk."""
+        self._look_ahead()
+
+    def _step(self, values: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        """Return the output that a checked chunk finishes, and its lengths."""
+        raise CannotStream.because(self, self._causal_alternative)
 
     # The life cycle.
 

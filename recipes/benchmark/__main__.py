@@ -11,7 +11,7 @@ import click
 import torch
 from threadpoolctl import threadpool_limits
 
-from recipes.benchmark import growth, latency, launches, layers, ranks, speech, training
+from recipes.benchmark import growth, latency, launches, layers, live, ranks, speech, training
 from recipes.measure import describe_machine
 
 PARTS = {
@@ -23,6 +23,7 @@ PARTS = {
     "layers": layers.speed_and_memory,
     "utterance": latency.utterance,
     "streaming": latency.streaming,
+    "live": live.one_stream,
     "front-end": speech.front_ends,
     "growth": growth.long_utterances,
     "fit": growth.fitting,

@@ -3,9 +3,9 @@
 import pytest
 
 from tests.contract import cases
-from torchheq.extend._contract import calls, checks_of, fitting, values
+from torchheq.extend._contract import calls, checks_of, fitting, streaming, values
 
-VALUES, OTHERS = checks_of(values), checks_of(calls, fitting)
+VALUES, OTHERS = checks_of(values), checks_of(calls, fitting, streaming)
 # Each back end has its own way with these.
 VALUES |= {
     check: OTHERS.pop(check) for check in list(OTHERS) if check.startswith(("layout", "half_precision"))

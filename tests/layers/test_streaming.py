@@ -45,8 +45,9 @@ def streamed(layer, features, seed):
     while (done < LENGTHS).any():
         sizes = torch.randint([3, 25][seed % 2], (4,), generator=generator).minimum(LENGTHS - done)
         pieces = [row[start : start + size] for row, start, size in zip(features, done, sizes, strict=True)]
-        chunk, state = layer.stream(pad_sequence(pieces, True, torch.nan), state, lengths=sizes)
-        for output, row, size in zip(outputs, chunk, sizes, strict=True):
+        chunk, final = pad_sequence(pieces, True, torch.nan), done + sizes == LENGTHS
+        chunk, counts, state = layer.stream(chunk, state, final, lengths=sizes, return_lengths=True)
+        for output, row, size in zip(outputs, chunk, counts, strict=True):
             assert not row[size:].any()
             output.append(row[:size])
         shapes.add(tuple(tensor.shape for tensor in state))
@@ -80,8 +81,8 @@ def test_a_layer_that_takes_a_cdf_streams_correctly_or_refuses():
         else:
             assert_close(output, layer(features, LENGTHS), msg=name)
             streaming.append(name)
-    row = next(line for line in section("streaming.md", "Streaming").splitlines() if "with a causal" in line)
-    assert set(re.findall(r"`(\w+HEQ)`", row.split("|")[1])) == set(streaming)
+    rows = re.findall(".*with a causal.*", section("live.md", "What streams, and how late"))
+    assert set(re.findall(r"`(\w+HEQ)`", "".join(rows))) == set(streaming)
 
 
 def test_one_stream_in_half_precision_with_a_reused_buffer():
@@ -119,12 +120,44 @@ def test_a_stream_stays_on_its_device():
         (heq.LearnableHEQ(WIDTH), r"LearnableHEQ\(6, window=300\)"),
         (heq.GaussianHEQ(), r"Rank cannot stream.*WindowRank\(300, center=False\)"),
         (heq.GaussianHEQ(cdf=heq.WindowRank()), "Pass center=False"),
-        (heq.Sequential(causal(), heq.ARMA()), "ARMA cannot stream"),
+        (heq.Sequential(causal(), heq.ARMA(), heq.CMN()), "CMN cannot stream"),
     ],
 )
 def test_a_layer_that_looks_ahead_says_so(layer, message):
     with pytest.raises(RuntimeError, match=message):
         layer.stream(cases.batch())
+
+
+@pytest.mark.parametrize("layer", [heq.CMN(window=9), heq.CMVN(window=9), heq.LearnableHEQ(WIDTH, window=9)])
+def test_the_shortcut_for_live_chunks_keeps_the_rule_for_odd_values(layer):
+    features = cases.batch()[:1]
+    features[0, 20, 1], features[0, 33:36, 2], features[0, 40:, 3] = torch.nan, -torch.inf, 0.1
+    state, outputs = None, []
+    with torch.no_grad():
+        for chunk in features.split(2, 1):
+            output, state = layer.stream(chunk, state)
+            outputs.append(output)
+        assert_close(torch.cat(outputs, 1), layer(features), equal_nan=True)
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_what_offline_is_replaced_from_the_whole_utterance_is_refused(value):
+    features = cases.batch()
+    features[2, 5, 1] = value
+    with pytest.raises(ValueError, match="Stream 2 has a NaN or an infinity"):
+        heq.Deltas().stream(features)
+
+
+def test_a_subclass_with_the_first_releases_hook_streams_in_a_chain():
+    class Doubled(heq.FeatureLayer):
+        def _transform(self, features, lengths):
+            return 2 * features
+
+        def _stream(self, features, lengths, state):
+            return 2 * features, (state.pop(0) if state else lengths,)
+
+    layer, features = heq.Sequential(heq.ARMA(), Doubled(), heq.Deltas()), cases.batch()
+    assert_close(streamed(layer, features, 1), layer(features, LENGTHS))
 
 
 def test_the_wrong_state_is_an_error():

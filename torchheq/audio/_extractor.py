@@ -8,10 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq._component import Component, check_choice, check_integer, check_number
+from torchheq._stream import Stream
 from torchheq.audio._filters import etsi_filters, kaldi_filters
 from torchheq.audio._waveforms import Framing, check_waveforms, power
+from torchheq.backends.dispatch import is_differentiated, takes_shortcuts
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
 from torchheq.functional.masks import Lengths, full_precision
+from torchheq.functional.notch import notch, remove_offset
 from torchheq.functional.products import matmul
 
 _FULL_SCALE = 32768.0
@@ -20,6 +23,7 @@ _ETSI_FLOOR = math.exp(-50)
 _KALDI_FLOOR = torch.finfo(torch.float32).eps
 # Spectra are scaled up by this much, so that squaring a magnitude near ETSI's floor does not underflow.
 _HEADROOM = 2.0**20
+_DELTA_CONTEXT = 2
 
 
 def _preemphasize(samples: Tensor) -> Tensor:
@@ -32,6 +36,8 @@ def _etsi_log(values: Tensor) -> Tensor:
     In digital silence the offset filter's tail decays to the floor, and the true slope would reach 1e30.
     """
     logs = values.clamp_min(_ETSI_FLOOR).log()
+    if takes_shortcuts(values) and not is_differentiated(values):
+        return logs
     return torch.where(values > 1e-4, logs, logs.detach())
 
 
@@ -105,23 +111,45 @@ class Extractor(Component):
         samples, lengths = check_waveforms(waveforms, lengths)
         lengths = self._framing.count_frames(lengths)
         with full_precision(samples.device.type):
-            batch, size = samples.shape
-            if batch == 0 or size < self._framing.length:
-                # The FFT refuses empty input. One frame more, cut off again, keeps the result in the graph.
-                statics = self._statics(pad(samples, (0, self._framing.length, 0, 1)))[:batch, :0]
-            else:
-                statics = self._statics(samples)
-            features = self._append_deltas(statics, lengths)
+            samples = remove_offset(samples) if self.style == "etsi" and samples.numel() else samples
+            features = self._append_deltas(self._statics_of_any(samples), lengths)
         return (features, lengths) if waveforms.ndim == 2 else (features[0], lengths[0])
 
+    def _look_ahead(self) -> int:
+        return self._framing.length - 1 + self.deltas * _DELTA_CONTEXT * self._framing.shift
+
+    def _step(self, samples: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        is_etsi, (length, shift, _) = self.style == "etsi", self._framing
+        if is_etsi:
+            state = stream.recall(samples.new_zeros(samples.shape[0], 3))
+            samples, following = notch(samples, lengths, state)
+            stream.replace(state, following)
+        # ETSI's pre-emphasis reads the sample before a frame.
+        statics, counts = stream.frames(
+            self._statics_of_any, samples, lengths, length, shift, before=int(is_etsi)
+        )
+        if not (reach := self.deltas * _DELTA_CONTEXT):
+            return statics, counts
+        return stream.slide(self._append_deltas, statics, counts, reach, reach)
+
     def _append_deltas(self, statics: Tensor, lengths: Tensor) -> Tensor:
-        return append_deltas(statics, lengths, self.deltas)
+        return append_deltas(statics, lengths, self.deltas, _DELTA_CONTEXT)
 
     def _statics(self, samples: Tensor) -> Tensor:
+        """The features of each whole frame. For ETSI, the samples' offset has been removed."""
         raise NotImplementedError
 
+    def _statics_of_any(self, samples: Tensor) -> Tensor:
+        batch, size = samples.shape
+        if batch == 0 or size < self._framing.length:
+            # The FFT refuses empty input. One frame more, cut off again, keeps the result in the graph.
+            extended = self._statics(pad(samples, (0, self._framing.length, 0, 1)))
+            return extended[:batch, : max(0, (size - self._framing.length) // self._framing.shift + 1)]
+        return self._statics(samples)
+
     def _map_frames(self, function: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
-        return torch.cat([function(part) for part in self._framing.split(self._framing.cut(samples))], 1)
+        parts = [function(part) for part in self._framing.split(self._framing.cut(samples))]
+        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
     def _power(self, frames: Tensor, gain: float) -> Tensor:
         return power(self._framing.spectrum(frames, gain * self._window))

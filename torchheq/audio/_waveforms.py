@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq._component import check_integer, check_number
-from torchheq.backends.dispatch import takes_shortcuts
+from torchheq.backends.dispatch import is_readable, takes_shortcuts
 from torchheq.functional.fixed_shape import pin_if_traced
-from torchheq.functional.masks import Lengths, check_lengths, frame_mask
+from torchheq.functional.masks import Lengths, check_lengths, frame_mask, is_surely_finite
 
 _CACHED_SAMPLES = 2**18
 
@@ -34,9 +34,26 @@ def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor
             f"waveforms must have shape (batch, sample), but {tuple(waveforms.shape)} looks like "
             "(sample, channel). Choose one channel, or transpose."
         )
-    batch = torch.atleast_2d(pin_if_traced(waveforms)).to(torch.promote_types(waveforms.dtype, torch.float32))
+    batch = pin_if_traced(waveforms if waveforms.ndim == 2 else waveforms.unsqueeze(0))
+    batch = batch if batch.dtype in (torch.float32, torch.float64) else batch.float()
     checked = check_lengths(lengths, batch, "samples")
     return batch if lengths is None else torch.where(frame_mask(checked, batch.shape[1]), batch, 0), checked
+
+
+def check_chunk(chunk: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
+    """:func:`check_waveforms` for a piece of live audio, which comes back with at least one sample."""
+    samples, checked = check_waveforms(chunk, lengths)
+    if lengths is None and 1 <= samples.shape[1] <= 8 and samples.shape[0] >= 64:
+        raise ValueError(
+            f"chunk must have shape (batch, sample), but {tuple(chunk.shape)} looks like (sample, channel). "
+            "Choose one channel, as in chunk[:, 0]. If these are so many streams, pass their lengths."
+        )
+    if not is_surely_finite(samples) and is_readable(samples) and not samples.isfinite().all():
+        raise ValueError(
+            "chunk has a NaN or an infinity, which would stay in the stream's filters. Replace it, as by "
+            "torch.nan_to_num, or leave out the chunk."
+        )
+    return samples if samples.shape[1] else pad(samples, (0, 1)), checked
 
 
 class Framing(NamedTuple):
@@ -71,7 +88,7 @@ class Framing(NamedTuple):
             return [frames]
         # Equal parts: a remainder of a few frames would be rounded differently in a matrix product.
         count = -(-len(frames) * frames.shape[1] * self.fft_size // _CACHED_SAMPLES)
-        return frames.tensor_split(max(1, min(count, frames.shape[1])), 1)
+        return frames.tensor_split(min(count, frames.shape[1]), 1) if count > 1 else [frames]
 
     def spectrum(self, frames: Tensor, window: Tensor) -> Tensor:
         """Window and transform frames."""

@@ -2,15 +2,17 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchheq._component import Component, device_of, digest
+from torchheq._stream import CannotStream, Final, State, Stream, advance, trim
+from torchheq.audio._extractor import Extractor
 from torchheq.audio._training_audio import ExtractedFeatures, is_one_item
-from torchheq.audio._waveforms import check_waveforms
+from torchheq.audio._waveforms import check_chunk, check_waveforms
 from torchheq.audio.vts_options import check_vts
 from torchheq.backends.dispatch import is_exported
 from torchheq.functional.masks import Lengths, as_batch
@@ -109,6 +111,84 @@ class FrontEnd(Component):
             )
         return result
 
+    @overload
+    def stream(
+        self,
+        chunk: Tensor,
+        state: State | None = ...,
+        final: Final = ...,
+        *,
+        lengths: Lengths = ...,
+        return_lengths: Literal[False] = ...,
+    ) -> tuple[Tensor, State]: ...
+
+    @overload
+    def stream(
+        self,
+        chunk: Tensor,
+        state: State | None = ...,
+        final: Final = ...,
+        *,
+        lengths: Lengths = ...,
+        return_lengths: Literal[True],
+    ) -> tuple[Tensor, Tensor, State]: ...
+
+    def stream(
+        self,
+        chunk: Tensor,
+        state: State | None = None,
+        final: Final = False,
+        *,
+        lengths: Lengths = None,
+        return_lengths: bool = False,
+    ) -> tuple[Tensor, State] | tuple[Tensor, Tensor, State]:
+        """Take the next samples of each stream, and return the frames that they finish.
+
+        However the samples are cut, the outputs join up to that of ``forward``.
+
+        Args:
+            chunk: Any number of samples in [-1, 1], shape ``(sample,)`` or ``(batch, sample)``. With no
+                extractor, features.
+            state: What the previous call returned, or None at the start. It is not modified.
+            final: Whether the streams end here, or a boolean for each. That releases the frames that were held
+                back, and puts the state back to its start.
+            lengths: New samples in each stream, shape ``(batch,)``; 0 leaves a stream as it was.
+            return_lengths: Return ``(features, lengths, state)``, with the frames that came out of each stream.
+
+        Returns:
+            Features of shape ``(time, feature)``, or ``(batch, time, feature)`` with 0 in the padding, and the
+            next state: a tuple of tensors of fixed size, with the batch first. The state carries no gradient.
+
+        Raises:
+            RuntimeError: If a stage needs the whole utterance. The message names what to use in its place.
+
+        Example:
+            >>> live = FrontEnd(torchheq.MFCC(16000), torchheq.CMVN(window=300))
+            >>> features, state = live.stream(torch.randn(1600))
+            >>> rest, state = live.stream(torch.zeros(0), state, final=True)
+            >>> len(features), len(rest), live.delay_ms
+            (4, 4, 65.0)
+        """
+        if self.extractor is None:
+            self.extract(chunk, lengths)  # For its errors.
+            output, counts, state = self.layers.stream(
+                chunk, state, final, lengths=lengths, return_lengths=True
+            )
+        else:
+            self._look_ahead()
+            output, counts, state = advance(self._step, *check_chunk(chunk, lengths), state, final)
+            output = trim(output, counts)
+            output, counts = (output, counts) if chunk.ndim == 2 else (output[0], counts[0])
+        return (output, counts, state) if return_lengths else (output, state)
+
+    @property
+    def delay_ms(self) -> float | None:
+        """The audio from a frame's first sample until ``stream`` gives it, or None if no audio can be streamed."""
+        try:
+            return 1000 * (self._look_ahead() + 1) / self.sample_rate if self.sample_rate else None
+        except CannotStream:
+            return None
+
     def fit(
         self,
         data: Iterable[Any],
@@ -158,6 +238,34 @@ class FrontEnd(Component):
             for part, training in modes.items():
                 part.training = training
         return self
+
+    def _look_ahead(self) -> int:
+        if self.extractor is None:
+            self._refuse_lone_enhancer()
+            return self.layers._look_ahead()
+        samples = 0
+        for part in (self.extractor,) if self.enhancer is None else (self.enhancer, self.extractor):
+            if not isinstance(part, Component):
+                raise CannotStream(
+                    f"{type(part).__name__} cannot stream, because it takes whole utterances. Leave it out, or if it "
+                    "is causal wrap it in a torchheq.extend.Module with a transform_chunk: see docs/live.md."
+                )
+            samples += part._look_ahead()
+        if isinstance(self.extractor, Extractor):  # Its shift is rounded down to whole samples.
+            shift = self.extractor._framing.shift
+        elif self.sample_rate and self.frame_shift_ms:
+            shift = round(self.sample_rate * self.frame_shift_ms / 1000)
+        else:
+            raise CannotStream(
+                f"{type(self.extractor).__name__} cannot stream without the attributes sample_rate and frame_shift_ms."
+            )
+        return samples + shift * self.layers._look_ahead()
+
+    def _step(self, values: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        for part in self.enhancer, self.extractor, self.layers:
+            if part is not None:
+                values, lengths = stream.through(part, values, lengths)
+        return values, lengths
 
     def _refuse_lone_enhancer(self) -> None:
         if self.enhancer is not None:

@@ -5,7 +5,6 @@ from typing import Literal
 from torch import Tensor
 
 from torchheq.audio._extractor import Extractor
-from torchheq.functional.notch import remove_offset
 
 
 class LogMel(Extractor):
@@ -62,4 +61,4 @@ class LogMel(Extractor):
     def _statics(self, samples: Tensor) -> Tensor:
         if self.style == "kaldi":
             return self._kaldi_log_mel(samples)
-        return self._etsi_log_mel(remove_offset(samples))
+        return self._etsi_log_mel(samples)

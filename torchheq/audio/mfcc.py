@@ -9,7 +9,6 @@ from torchheq._component import check_choice, check_integer
 from torchheq.audio._extractor import Extractor
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.deltas import append_kaldi_deltas
-from torchheq.functional.notch import remove_offset
 from torchheq.functional.products import matmul
 
 
@@ -95,7 +94,6 @@ class MFCC(Extractor):
 
     def _statics(self, samples: Tensor) -> Tensor:
         is_kaldi = self.style == "kaldi"
-        samples = samples if is_kaldi else remove_offset(samples)
         log_mels = self._kaldi_log_mel(samples) if is_kaldi else self._etsi_log_mel(samples)
         cepstra = matmul(log_mels, self._dct.to(samples))
         if not self.energy:

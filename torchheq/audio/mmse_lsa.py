@@ -42,6 +42,9 @@ class MMSELSA(Component):
         (torch.Size([2, 8000]), True)
     """
 
+    _causal_alternative = (
+        "Leave it out, and follow the extractor with a causal layer such as LearnableHEQ(39, window=300)."
+    )
     _analysis: Tensor
     _synthesis: Tensor
 

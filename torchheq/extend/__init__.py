@@ -19,6 +19,7 @@ __all__ = [
     "LearnableHEQ",
     "Module",
     "ReferenceHEQ",
+    "Stream",
     "TrainingData",
     "Utterance",
     "check_layer",
@@ -34,6 +35,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from torchheq._stream import Stream
     from torchheq.corpus.formats import Entry, FileFormat, Format, Input, Utterance
     from torchheq.extend._bases import CDF, BasisHEQ, FeatureLayer, LearnableHEQ, Module, ReferenceHEQ
     from torchheq.extend._contract import check_layer
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from torchheq.statistics.quantiles import distribution
 else:
     _NAMES = {
+        "_stream": "Stream",
         "corpus.formats": "Entry FileFormat Format Input Utterance",
         "extend._bases": "CDF BasisHEQ FeatureLayer LearnableHEQ Module ReferenceHEQ",
         "extend._contract": "check_layer",

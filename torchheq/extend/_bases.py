@@ -9,9 +9,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchheq._component import Component
+from torchheq._stream import CannotStream, Stream
 from torchheq.layers import base, learnable, reference
 from torchheq.layers import cdf as cdfs
-from torchheq.layers.base import State
 from torchheq.statistics.data import TrainingData
 
 
@@ -20,7 +20,31 @@ class Module(Component):
 
     Keep each argument of the constructor in an attribute of the same name. It may be a number, a string, None,
     another such module, or a list of them.
+
+    Attributes:
+        look_ahead: Set this to the steps of input (samples or frames) that ``transform_chunk`` awaits after an
+            output's first.
     """
+
+    look_ahead = 0
+
+    def transform_chunk(self, values: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        """Write this in an enhancer, an extractor or a `FeatureLayer` that streams, to give ``(output, lengths)``.
+
+        Keep all state in ``stream``. A stream of length 0 must stay as it was.
+        """
+        raise CannotStream.because(self, self._causal_alternative)
+
+    def _look_ahead(self) -> int:
+        return (
+            super()._look_ahead() if type(self).transform_chunk is Module.transform_chunk else self.look_ahead
+        )
+
+    def _step(self, values: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        result = self.transform_chunk(values, lengths, stream)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise TypeError(f"{type(self).__name__}.transform_chunk must return (output, lengths).")
+        return result
 
     def register_state(self, name: str, value: Tensor, *, trainable: bool = False) -> None:
         """Keep a tensor that fitting or training fills, in a buffer or a parameter. Read it by ``.to(features)``."""
@@ -73,12 +97,6 @@ class FeatureLayer(_Learner):
         """
         raise NotImplementedError(f"{type(self).__name__} must define transform(features, lengths).")
 
-    def transform_chunk(
-        self, features: Tensor, lengths: Tensor, state: list[Tensor] | None
-    ) -> tuple[Tensor, State]:
-        """Write this if the layer can stream: pop its tensors off the front of ``state``, and return new ones."""
-        return super()._stream(features, lengths, state)
-
     def output_size(self, num_features: int) -> int:
         """Write this if the number of features changes."""
         return num_features
@@ -86,8 +104,7 @@ class FeatureLayer(_Learner):
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         return self.transform(features, lengths)
 
-    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
-        return self.transform_chunk(features, lengths, state)
+    _look_ahead, _step = Module._look_ahead, Module._step
 
     def _output_size(self, num_features: int) -> int:
         return self.output_size(num_features)

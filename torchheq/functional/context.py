@@ -29,3 +29,8 @@ def window_sums(values: Tensor, lengths: Tensor, size: int, *, center: bool) -> 
     steps = torch.arange(values.shape[1], device=values.device)
     last = torch.minimum((steps + (size - 1) // 2).clamp(min=size - 1), lengths[:, None] - 1).clamp(min=0)
     return trailing.gather(1, last[..., None].expand_as(values))
+
+
+def chunk_windows(frames: Tensor, size: int) -> Tensor:
+    """View each run of ``size`` frames, as ``(batch, run, size, feature)``."""
+    return frames.unfold(1, size, 1).transpose(2, 3)

@@ -4,6 +4,7 @@ Padding changes nothing, comes out as 0 and gets no gradient. A NaN is a missing
 and is left out of everything else. An infinity ranks at its end and is left out of means and spreads.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -118,7 +119,7 @@ def is_finite(tensor: Tensor) -> Tensor:
 
 def is_surely_finite(tensor: Tensor) -> bool:
     """A cheap test that lets the CPU skip the passes that only NaN and infinities need."""
-    return takes_shortcuts(tensor) and bool(tensor.detach().sum().isfinite())
+    return takes_shortcuts(tensor) and math.isfinite(tensor.detach().sum().item())
 
 
 def sanitize(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

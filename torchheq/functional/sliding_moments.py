@@ -73,12 +73,19 @@ def normalize_in_windows(
     gap = (late.origin - early.origin) + (late.offset - early.offset)
     variance = (late.scatter + is_split * early.scatter) / count + (late_share * gap) * (early_share * gap)
 
+    return finish(scale_deviations(deviations, variance, features, finite, norm_vars), features, lengths)
+
+
+def scale_deviations(
+    deviations: Tensor, variance: Tensor, features: Tensor, finite: Tensor, norm_vars: bool
+) -> Tensor:
+    """Give the infinities their deviations, and with ``norm_vars`` divide by the windows' standard deviations."""
     edges = torch.where(features > 0, _INFINITY, -_INFINITY) * variance.detach().clamp(min=0).sqrt()
     deviations = torch.where(finite, deviations, edges)
     if norm_vars:
         floor = min_variance()
         deviations = deviations * torch.where(variance > floor, variance.clamp(min=floor).rsqrt(), 0)
-    return finish(deviations, features, lengths)
+    return deviations
 
 
 def _sums_up_to(blocks: Tensor, present: Tensor, last: Tensor) -> _Part:

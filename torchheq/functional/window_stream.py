@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchheq.backends.dispatch import takes_shortcuts
+from torchheq.backends.dispatch import is_exported, takes_shortcuts
 from torchheq.backends.examples import Examples
 from torchheq.backends.operators import operator
+from torchheq.functional.context import chunk_windows
 from torchheq.functional.curve import curve
+from torchheq.functional.masks import finish
 from torchheq.functional.window_ranks import Window, window_cdf
 
 
@@ -20,7 +22,13 @@ def stream_cdf(features: Tensor, lengths: Tensor, past: Tensor, temperature: flo
     """
     kept = past.shape[1]
     frames = torch.cat([past, features], 1)
-    levels = window_cdf(frames, lengths + kept, None, Window(kept + 1, False, kept), temperature)
+    if is_exported():  # The general form would be most of the graph, and of its time.
+        windows, own = chunk_windows(frames, kept + 1), features[:, :, None]
+        total = (windows == windows).to(frames.dtype).sum(2)
+        below, above = ((flags.to(frames.dtype).sum(2)) for flags in (windows < own, windows > own))
+        levels = finish((total + below - above) / (2 * total), features, lengths)
+    else:
+        levels = window_cdf(frames, lengths + kept, None, Window(kept + 1, False, kept), temperature)
     return levels, latest_frames(frames, lengths, kept)
 
 

@@ -48,10 +48,10 @@ def caller_in(*modules: str) -> FrameType | None:
 
 
 def first_state(layer: FeatureLayer, like: torch.Tensor) -> State | None:
-    """The state in which the layer starts a stream: empty if it maps frame by frame, None if it cannot stream."""
+    """The state in which the layer starts a stream: empty if it maps frame by frame, None if it looks ahead."""
     layer._require_fit()
     try:
-        return layer.stream(like[:, :0])[1]
+        return layer.stream(like[:, :0])[1] if layer.delay_frames == 0 else None
     except RuntimeError as error:
         if "cannot stream" not in str(error):
             raise

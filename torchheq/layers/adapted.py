@@ -42,6 +42,8 @@ class MLAdaptedHEQ(FeatureLayer):
         torch.Size([2, 90, 13])
     """
 
+    _causal_alternative = "Use its base alone, with cdf=WindowRank(300, center=False)."
+
     base_variance: Tensor
 
     def __init__(self, base: Adaptable, num_gaussians: int = 128, alpha: float = 3.0) -> None:

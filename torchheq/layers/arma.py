@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq._stream import Stream
 from torchheq.functional.arma import MAX_ORDER, smooth
 from torchheq.layers.base import FeatureLayer
 
@@ -29,3 +30,9 @@ class ARMA(FeatureLayer):
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         return smooth(features, lengths, self.order)
+
+    def _look_ahead(self) -> int:
+        return self.order
+
+    def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        return stream.slide(self._transform, features, lengths, self.order, self.order, recursive=True)

@@ -1,19 +1,20 @@
 """The contract that every feature layer keeps."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast, overload
 
 import torch
 from torch import Tensor
 
 from torchheq._component import Component, check_integer, device_of
 from torchheq._loaders import is_sharded
+from torchheq._stream import CannotStream, Final, Stream, advance, trim
+from torchheq._stream import State as State
 from torchheq.backends.dispatch import has_float64
 from torchheq.functional import torchscript
 from torchheq.functional.masks import Lengths, as_batch, full_precision, is_readable, like_input
 from torchheq.statistics.data import Batch, TrainingData, training_data
 
-State = tuple[Tensor, ...]
 if TYPE_CHECKING:
     CallLengths = Lengths
 else:
@@ -177,7 +178,10 @@ class FeatureLayer(Fittable):
     the precision and keeps track of fitting.
     """
 
-    __jit_unused_properties__ = ("is_fitted", "_fit_keywords")
+    __jit_unused_properties__ = ("is_fitted", "delay_frames", "_fit_keywords")
+    _causal_alternative: ClassVar[str] = (
+        "Use a layer that can, such as CMVN(window=300) or GaussianHEQ(cdf=WindowRank(300, center=False))."
+    )
 
     def forward(self, features: Tensor, lengths: CallLengths = None) -> Tensor:
         """Transform each utterance on its own.
@@ -199,36 +203,73 @@ class FeatureLayer(Fittable):
             with full_precision(batch.device.type):
                 return like_input(self._transform(batch, checked), features)
 
+    @overload
     def stream(
-        self, features: Tensor, state: State | None = None, *, lengths: Lengths = None
-    ) -> tuple[Tensor, State]:
+        self,
+        features: Tensor,
+        state: State | None = ...,
+        final: Final = ...,
+        *,
+        lengths: Lengths = ...,
+        return_lengths: Literal[False] = ...,
+    ) -> tuple[Tensor, State]: ...
+
+    @overload
+    def stream(
+        self,
+        features: Tensor,
+        state: State | None = ...,
+        final: Final = ...,
+        *,
+        lengths: Lengths = ...,
+        return_lengths: Literal[True],
+    ) -> tuple[Tensor, Tensor, State]: ...
+
+    def stream(
+        self,
+        features: Tensor,
+        state: State | None = None,
+        final: Final = False,
+        *,
+        lengths: Lengths = None,
+        return_lengths: bool = False,
+    ) -> tuple[Tensor, State] | tuple[Tensor, Tensor, State]:
         """Transform the next chunk of each stream. The chunks' outputs join up to that of ``forward``.
 
         Args:
             features: The chunk, shape ``(batch, time, feature)`` or ``(time, feature)``.
             state: What the previous call returned, or None at the start. It is not modified.
+            final: Whether the streams end here, or a boolean for each. That releases the last
+                ``delay_frames`` frames, and puts the state back to its start.
             lengths: New frames in each stream, shape ``(batch,)``; 0 leaves a stream as it was.
+            return_lengths: Return ``(output, lengths, state)``, with the frames that came out of each stream.
 
         Returns:
-            The chunk's output, and the next state: a tuple of tensors of fixed size, with the batch first.
-            The state carries no gradient.
+            The frames that are finished, with 0 in the padding, and the next state: a tuple of tensors of fixed
+            size, with the batch first. The state carries no gradient.
 
         Raises:
-            RuntimeError: If the layer needs frames that have not yet arrived.
+            RuntimeError: If the layer needs the whole utterance.
         """
         batch, checked = as_batch(features, lengths, self.num_features)
-        if not (state is None or (isinstance(state, tuple | list) and all(map(torch.is_tensor, state)))):
-            raise TypeError(
-                f"state must be None or the tuple that stream returned, but got a {type(state).__name__}. "
-                "Call output, state = layer.stream(chunk, state), and pass lengths by keyword."
-            )
-        unread = None if state is None else list(state)
+        self._look_ahead()
         self._require_fit()
-        with full_precision(batch.device.type):
-            output, state = self._stream(batch, checked, unread)
-        if unread:
-            raise ValueError("state holds more tensors than this layer uses. Start again with state=None.")
-        return like_input(output, features), state
+        output, counts, state = advance(self._step, batch, checked, state, final)
+        output = output[:, : features.shape[-2]] if counts is checked else trim(output, counts)
+        output = (output if features.ndim == 3 else output[0]).to(features.dtype)
+        return (
+            (output, counts if features.ndim == 3 else counts[0], state)
+            if return_lengths
+            else (output, state)
+        )
+
+    @property
+    def delay_frames(self) -> int | None:
+        """How many frames ``stream`` holds back, or None if the layer cannot stream."""
+        try:
+            return self._look_ahead()
+        except CannotStream:
+            return None
 
     # What subclasses write.
 
@@ -237,11 +278,19 @@ class FeatureLayer(Fittable):
         raise NotImplementedError
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
-        """Transform a checked chunk. Take this layer's tensors off the front of ``state``; return new ones."""
-        raise RuntimeError(
-            f"{type(self).__name__} cannot stream, because it needs frames that have not yet arrived. Use a "
-            "layer that can, such as GaussianHEQ(cdf=WindowRank(300, center=False))."
-        )
+        """``_step`` for a layer with no delay. Take its tensors off the front of ``state``; return new ones."""
+        raise CannotStream.because(self, self._causal_alternative)
+
+    def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        return stream._at_once(self._stream, features, lengths)
+
+    def _look_ahead(self) -> int:
+        return Component._look_ahead(self) if type(self)._stream is FeatureLayer._stream else 0
+
+    def _check_chunk(self, features: Tensor) -> None:
+        if self.num_features not in (None, features.shape[-1]):
+            as_batch(features, None, self.num_features)  # For its error.
+        self._require_fit()
 
     def _output_size(self, num_features: int) -> int:
         """The number of features that come out when ``num_features`` go in."""

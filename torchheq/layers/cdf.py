@@ -18,6 +18,8 @@ from torchheq.layers.base import CallLengths, FeatureLayer, State
 class CDF(FeatureLayer):
     """A layer that gives levels between 0 and 1, for the ``cdf`` argument of the HEQ layers."""
 
+    _causal_alternative = "Give the HEQ layer cdf=WindowRank(300, center=False)."
+
     def forward(self, features: Tensor, lengths: CallLengths = None, weights: Tensor | None = None) -> Tensor:
         """Locate each frame. ``weights`` is each frame's mass, shape ``(batch, time)`` or ``(time,)``."""
         if torch.jit.is_scripting():

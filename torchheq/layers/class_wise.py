@@ -63,6 +63,9 @@ class ClassWiseHEQ(FeatureLayer):
             return class_ranks(features, lengths, weights, self.cdf.temperature)
         return for_each_class(self.cdf._transform, features, lengths, weights)
 
+    def _look_ahead(self) -> int:
+        return self.cdf._look_ahead()
+
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         """The state is the window's past frames, then their class weights."""
         if state is None:

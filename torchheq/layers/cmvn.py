@@ -1,15 +1,15 @@
 """The baselines: mean, and mean and variance, normalization of each utterance or of a sliding window."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
-import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq._stream import CannotStream
 from torchheq.functional import torchscript
 from torchheq.functional.normalize import normalize
 from torchheq.functional.sliding_moments import normalize_in_windows
-from torchheq.functional.window_stream import latest_frames
+from torchheq.functional.window_chunk import window_chunk
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.window import take_past
 
@@ -41,16 +41,17 @@ class _Normalization(FeatureLayer):
             features, lengths, self.window, self.center, self.min_window, self._norm_vars
         )
 
-    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+    def _look_ahead(self) -> int:
         if self.window is None or self.center or self.min_window > 1:
-            name = type(self).__name__
-            raise RuntimeError(
-                f"This {name} cannot stream, because it needs frames that have not yet arrived. "
-                f"Use {name}(window=300), without center or min_window."
-            )
-        kept = self.window - 1
-        frames = torch.cat([take_past(state, features, kept), features], 1)
-        return self._transform(frames, lengths + kept)[:, kept:], (latest_frames(frames, lengths, kept),)
+            advice = f"Use {type(self).__name__}(window=300), without center or min_window."
+            raise CannotStream.because(self, advice)
+        return 0
+
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        self._look_ahead()
+        past = take_past(state, features, cast(int, self.window) - 1)
+        following, output = window_chunk(features, lengths, past, self._norm_vars, False, 0.0)
+        return output, (following,)
 
 
 class CMN(_Normalization):

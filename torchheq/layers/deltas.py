@@ -5,6 +5,7 @@ from typing import Literal
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq._stream import Stream
 from torchheq.functional.deltas import MAX_ORDER, append_deltas, append_kaldi_deltas
 from torchheq.functional.masks import finish, is_surely_finite, sanitize
 from torchheq.layers.base import FeatureLayer
@@ -46,6 +47,13 @@ class Deltas(FeatureLayer):
             return append(features, lengths, self.order, self.context)
         values, _ = sanitize(features, lengths)
         return finish(append(values, lengths, self.order, self.context), features, lengths)
+
+    def _look_ahead(self) -> int:
+        return self.order * self.context
+
+    def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        reach = self._look_ahead()
+        return stream.slide(self._transform, features, lengths, reach, reach)
 
     def _output_size(self, num_features: int) -> int:
         return num_features * (self.order + 1)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_integer
+from torchheq._stream import Stream
 from torchheq.functional.context import splice_frames
 from torchheq.functional.projection import project
 from torchheq.layers.base import FeatureLayer
@@ -64,6 +65,12 @@ class HLDA(FeatureLayer):
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         return project(features, lengths, self.mean.to(features), self.weight.to(features), self.context)
+
+    def _look_ahead(self) -> int:
+        return self.context
+
+    def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        return stream.slide(self._transform, features, lengths, self.context, self.context)
 
     def _fit(self, data: TrainingData) -> None:
         if "labels" not in data.keywords:

@@ -1,20 +1,25 @@
 """The layer for neural models: HEQ that is trained with the model, in place of CMVN."""
 
 import math
+from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import hardtanh
 
 from torchheq._component import check_integer, check_number
+from torchheq._stream import CannotStream
 from torchheq.functional import ranks, torchscript
 from torchheq.functional.blend import blend, exponential
-from torchheq.functional.masks import fill_missing, finish
+from torchheq.functional.masks import fill_missing, finish, is_surely_finite
 from torchheq.functional.sliding_moments import normalize_in_windows
+from torchheq.functional.window_chunk import window_chunk
 from torchheq.functional.window_ranks import Window, window_cdf
-from torchheq.functional.window_stream import latest_frames
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.window import take_past
+
+_TERMS: WeakKeyDictionary[nn.Module, tuple[Any, tuple[Tensor, ...]]] = WeakKeyDictionary()
 
 
 class LearnableHEQ(FeatureLayer):
@@ -115,29 +120,47 @@ class LearnableHEQ(FeatureLayer):
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         if self.window is not None:
-            return self._blend_in_windows(features, lengths, Window(self.window, False, 0))
+            levels = window_cdf(features, lengths, None, Window(self.window, False, 0), self.temperature)
+            normalized = normalize_in_windows(features, lengths, self.window, False, 1, True)
+            return self._mix(features, lengths, levels, normalized)
         levels = self._levels(features, lengths)
         return blend(features, levels, lengths, self.curvatures.to(features), self.blends.to(features))
 
-    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+    def _look_ahead(self) -> int:
         if self.window is None:
-            raise RuntimeError(
-                "This LearnableHEQ cannot stream, because it needs frames that have not yet arrived. Train the "
-                f"model with LearnableHEQ({self.num_features}, window=300)."
+            raise CannotStream.because(
+                self, f"Train the model with LearnableHEQ({self.num_features}, window=300)."
             )
-        kept = self.window - 1
-        frames = torch.cat([take_past(state, features, kept), features], 1)
-        output = self._blend_in_windows(frames, lengths + kept, Window(self.window, False, kept))
-        return output, (latest_frames(frames, lengths, kept),)
+        return 0
 
-    def _blend_in_windows(self, frames: Tensor, lengths: Tensor, window: Window) -> Tensor:
-        levels = fill_missing(window_cdf(frames, lengths, None, window, self.temperature))
-        normalized = normalize_in_windows(frames, lengths, window.size, False, 1, True)[:, window.skip :]
-        shares = self.blends.to(frames)
-        curvatures, gain, offset = exponential(self.curvatures.to(frames), shares)
+    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
+        self._look_ahead()
+        past = take_past(state, features, cast(int, self.window) - 1)
+        following, normalized, levels = window_chunk(features, lengths, past, True, True, self.temperature)
+        if torch.is_grad_enabled() or not is_surely_finite(normalized):
+            return self._mix(features, lengths, levels, normalized), (following,)
+        curvatures, gain, offset, rest = self._remembered_terms(features)
+        output = torch.addcmul(offset, rest, normalized).addcmul_(gain, (levels * curvatures).exp_())
+        return output, (following,)  # `stream` zeroes the padding.
+
+    def _terms(self, like: Tensor) -> tuple[Tensor, ...]:
+        """The output is ``gain * exp(curvatures * level) + offset + rest * normalized``. Return those four."""
+        shares = self.blends.to(like)
+        return *exponential(self.curvatures.to(like), shares), 1 - shares
+
+    def _remembered_terms(self, like: Tensor) -> tuple[Tensor, ...]:
+        """``_terms``, which would take a third of a live chunk's time, for as long as the parameters' values last."""
+        key = like.dtype, self.curvature_change.tolist(), self.blend_change.tolist()
+        known = _TERMS.get(self)
+        if known is None or known[0] != key:
+            known = _TERMS[self] = key, self._terms(like)
+        return known[1]
+
+    def _mix(self, features: Tensor, lengths: Tensor, levels: Tensor, normalized: Tensor) -> Tensor:
+        curvatures, gain, offset, rest = self._terms(features)
         # A NaN is put back last, so that it stays out of the parameters' gradients.
-        output = gain * (levels * curvatures).exp() + offset + (1 - shares) * normalized.nan_to_num()
-        return finish(output, frames[:, window.skip :], lengths - window.skip)
+        reference = gain * (fill_missing(levels) * curvatures).exp() + offset
+        return finish(reference + rest * normalized.nan_to_num(), features, lengths)
 
     def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
         levels = torchscript.soft_ranks(features, lengths, self.temperatures.type_as(features))

@@ -41,6 +41,7 @@ class QuantileHEQ(FeatureLayer):
         tensor([0.0000, 0.0156, 0.1250, 0.4219, 1.0000])
     """
 
+    _causal_alternative = "Use TableHEQ with cdf=WindowRank(300, center=False)."
     quantiles: Tensor
     is_signed: Tensor
 

@@ -36,6 +36,9 @@ class ReferenceHEQ(FeatureLayer):
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         return self.cdf._equalize(self._formula() or self._curve, features, lengths)
 
+    def _look_ahead(self) -> int:
+        return self.cdf._look_ahead()
+
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         return self.cdf._equalize_stream(self._formula() or self._curve, features, lengths, state)
 

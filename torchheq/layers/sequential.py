@@ -5,9 +5,10 @@ from typing import Any, Self, cast
 
 from torch import Tensor
 
+from torchheq._stream import Stream
 from torchheq.functional import torchscript
-from torchheq.functional.masks import as_batch, finish
-from torchheq.layers.base import FeatureLayer, State
+from torchheq.functional.masks import finish
+from torchheq.layers.base import FeatureLayer
 from torchheq.statistics.data import Batch, TrainingData
 
 
@@ -87,14 +88,13 @@ class Sequential(FeatureLayer):
             features = layer(features, lengths)
         return features if self._modules else finish(features, features, lengths)
 
-    def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
-        following: State = ()
+    def _look_ahead(self) -> int:
+        return sum(layer._look_ahead() for layer in self)
+
+    def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
         for layer in self:
-            features, _ = as_batch(features, None, layer.num_features)
-            layer._require_fit()
-            features, own = layer._stream(features, lengths, state)
-            following += own
-        return features if self._modules else finish(features, features, lengths), following
+            features, lengths = stream.through(layer, features, lengths)
+        return features if self._modules else finish(features, features, lengths), lengths
 
     def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
         for layer in self.children():

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
+from torchheq._stream import Stream
 from torchheq.functional.context import splice_frames
 from torchheq.functional.masks import fill_missing, finish
 from torchheq.functional.products import matmul
@@ -50,9 +51,19 @@ class SpatioTemporalHEQ(FeatureLayer):
     def _spliced(self, features: Tensor, lengths: Tensor) -> Tensor:
         return splice_frames(fill_missing(self.cdf._transform(features, lengths)), lengths, self.context)
 
+    def _restore(self, levels: Tensor, lengths: Tensor) -> Tensor:
+        spliced = splice_frames(fill_missing(levels), lengths, self.context)
+        return matmul(spliced, self.weight.to(spliced).T) + self.offset.to(spliced)
+
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        spliced = self._spliced(features, lengths)
-        return finish(matmul(spliced, self.weight.to(spliced).T) + self.offset.to(spliced), features, lengths)
+        return finish(self._restore(self.cdf._transform(features, lengths), lengths), features, lengths)
+
+    def _look_ahead(self) -> int:
+        return self.cdf._look_ahead() + self.context
+
+    def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        levels, lengths = stream.through(self.cdf, features, lengths)
+        return stream.slide(self._restore, levels, lengths, self.context, self.context)
 
     def _fit(self, data: TrainingData) -> None:
         self.cdf._fit_on(data)

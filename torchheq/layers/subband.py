@@ -51,6 +51,9 @@ class SubbandHEQ(FeatureLayer):
         output = sums + self.difference_heq._transform(_band(equalized, -1), lengths)
         return finish(torch.where(output.isnan(), equalized, output), features, lengths)
 
+    def _look_ahead(self) -> int:
+        return self.cdf._look_ahead()
+
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         equalized, first = self.global_heq._stream(features, lengths, state)
         sums, second = self.sum_heq._stream(_band(equalized, 1), lengths, state)

@@ -61,6 +61,9 @@ class VTS(Compensation):
         torch.Size([2, 90, 13])
     """
 
+    _causal_alternative = (
+        "SPLICE and StereoHEQ compensate one frame at a time; CMVN(window=300) needs no stereo data."
+    )
     _later_arguments = ("style",)
     style = "etsi"  # A layer that the first release pickled has none of its own.
 

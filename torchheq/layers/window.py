@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq._component import check_choice, check_integer, check_number
+from torchheq._stream import CannotStream
 from torchheq.functional.curve import fields
 from torchheq.functional.curves import Curve, Formula, midpoints
 from torchheq.functional.window_ranks import Window, window_cdf
@@ -87,12 +88,16 @@ class WindowRank(CDF):
         self._require_fit()
         return self.quantiles.to(features).expand(features.shape[0], -1, -1)
 
-    def _past(self, features: Tensor, state: list[Tensor] | None) -> Tensor:
-        """Take this layer's state: the last ``window - 1`` frames, with NaN for those that have not happened."""
+    def _look_ahead(self) -> int:
         if self.center:
-            raise RuntimeError(
+            raise CannotStream(
                 "A centred WindowRank cannot stream, because it looks ahead. Pass center=False."
             )
+        return 0
+
+    def _past(self, features: Tensor, state: list[Tensor] | None) -> Tensor:
+        """Take this layer's state: the last ``window - 1`` frames, with NaN for those that have not happened."""
+        self._look_ahead()
         return take_past(state, features, self.window - 1, self._lead_in(features) if state is None else None)
 
     def _equalize_stream(

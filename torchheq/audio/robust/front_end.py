@@ -42,6 +42,10 @@ class RobustFrontEnd(FrontEnd):
     """
 
     _is_sealed = True
+    _causal_alternative = (
+        "For live audio use FrontEnd(MFCC(sample_rate), LearnableHEQ(39, window=300), ARMA())."
+    )
+    _look_ahead = Component._look_ahead
 
     def __init__(self, sample_rate: int, *, max_steps: int = 2500) -> None:
         sample_rate, max_steps = (

@@ -1,7 +1,7 @@
 """The contract: what every layer promises, as checks that the package's tests and its users both run.
 
-A check is a public function of ``values``, ``calls``, ``derivatives``, ``fitting`` or ``life_cycle``. It takes a
-``Subject``, and raises if the promise in its name is broken.
+A check is a public function of ``values``, ``calls``, ``derivatives``, ``fitting``, ``life_cycle`` or
+``streaming``. It takes a ``Subject``, and raises if the promise in its name is broken.
 """
 
 import inspect
@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from types import ModuleType
 
-from torchheq.extend._contract import calls, derivatives, fitting, life_cycle, values
+from torchheq.extend._contract import calls, derivatives, fitting, life_cycle, streaming, values
 from torchheq.extend._contract.subject import WIDTH, Subject
 from torchheq.layers.base import FeatureLayer
 
@@ -38,7 +38,7 @@ def check_layer(make: Callable[[int], FeatureLayer], *, skip: Collection[str] = 
     """
     if not __debug__:
         raise RuntimeError("The checks are assertions, which python -O removes. Run them without it.")
-    checks, failures = checks_of(values, calls, derivatives, fitting, life_cycle), {}
+    checks, failures = checks_of(values, calls, derivatives, fitting, life_cycle, streaming), {}
     if unknown := set(skip) - checks.keys():
         raise ValueError(f"skip takes a list of names from {', '.join(checks)}; but got {sorted(unknown)}.")
     if isinstance(make, FeatureLayer) or not isinstance(layer := make(WIDTH), FeatureLayer):
