@@ -164,6 +164,9 @@ class Component(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         self._upgrade_state(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+        for name, value in self._constants.items():
+            if getattr(self, name).is_meta:  # No checkpoint holds them.
+                setattr(self, name, value)
         self._unloaded = frozenset(
             name
             for name, tensor in self._own_state().items()

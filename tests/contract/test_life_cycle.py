@@ -57,6 +57,18 @@ def test_hugging_face_restores_every_module_and_starts_those_that_its_checkpoint
         life_cycle._assert_new(subject, lacking.parts[name])
 
 
+@pytest.mark.parametrize("name", ["LearnableHEQ", "MFCC", "FrontEnd"])
+def test_torch_fx_is_told_the_way_out(name):
+    class Tracer(torch.fx.Tracer):
+        def is_leaf_module(self, module, name):
+            return True
+
+    model, values = torch.nn.Sequential(SUBJECTS[name].trained()), SUBJECTS[name].inputs()[0]
+    with pytest.raises(TypeError, match="is_leaf_module"):
+        torch.fx.symbolic_trace(model)
+    torch.testing.assert_close(torch.fx.GraphModule(model, Tracer().trace(model))(values), model(values))
+
+
 def test_a_partial_or_averaged_state_is_named():
     state, layer = SUBJECTS["SPLICE"].fitted().state_dict(), SUBJECTS["SPLICE"].new()
     layer.load_state_dict({key: value for key, value in state.items() if key != "gmm.means"}, strict=False)

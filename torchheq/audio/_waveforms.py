@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchheq._component import check_integer, check_number
 from torchheq.backends.dispatch import is_readable, takes_shortcuts
-from torchheq.functional.fixed_shape import pin_if_traced
+from torchheq.functional.fixed_shape import pin_if_traced, refuse_proxy
 from torchheq.functional.masks import Lengths, check_lengths, frame_mask, is_surely_finite
 
 _CACHED_SAMPLES = 2**18
@@ -18,6 +18,7 @@ _CACHED_SAMPLES = 2**18
 def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     """Check the input, and return it as ``(batch, sample)`` in float32 or float64 with 0 in the padding."""
     if not isinstance(waveforms, Tensor):
+        refuse_proxy(waveforms)
         raise TypeError(f"waveforms must be a tensor, got {type(waveforms).__name__}. Use torch.as_tensor.")
     if not waveforms.is_floating_point():
         raise TypeError(

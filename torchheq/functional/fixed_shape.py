@@ -24,6 +24,15 @@ def pin_if_traced(values: Tensor) -> Tensor:
     return torch.alias_copy(_require_shape(values, [int(size) for size in values.shape], WAY_OUT))
 
 
+def refuse_proxy(value: object) -> None:
+    """Raise if ``value``, which is no tensor, is what ``torch.fx`` passes in the place of one."""
+    if isinstance(value, torch.fx.Proxy):
+        raise TypeError(
+            "torch.fx cannot trace into a torchheq module. Make it a leaf, by Tracer.is_leaf_module or "
+            "quantization's non-traceable classes, or use torch.export.export."
+        )
+
+
 def _refuse_onnx(*_: Any) -> NoReturn:
     raise RuntimeError(f"ONNX's TorchScript exporter cannot convert this torchheq module. {WAY_OUT}")
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchheq.backends.constants import MIN_MASS, MIN_VARIANCE
 from torchheq.backends.dispatch import has_autocast, send, takes_shortcuts
 from torchheq.backends.dispatch import is_readable as is_readable
-from torchheq.functional.fixed_shape import pin_if_traced
+from torchheq.functional.fixed_shape import pin_if_traced, refuse_proxy
 
 Lengths = Tensor | Sequence[int] | int | None
 
@@ -76,6 +76,7 @@ def check_lengths(lengths: Lengths, values: Tensor, unit: str = "frames") -> Ten
 def as_batch(features: Tensor, lengths: Lengths, num_features: int | None = None) -> tuple[Tensor, Tensor]:
     """Check an input; return it as ``(batch, time >= 1, feature)`` in float32 or float64, with its lengths."""
     if not isinstance(features, Tensor):
+        refuse_proxy(features)
         raise TypeError(
             f"features must be a torch.Tensor, but got {type(features).__name__}. Convert an array with "
             "torch.as_tensor, and pass a (features, lengths) pair as two arguments."

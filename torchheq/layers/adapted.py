@@ -69,7 +69,12 @@ class MLAdaptedHEQ(FeatureLayer):
         self.base_variance.copy_(self.gmm._fit(outputs, data.seed)[1])
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        # Hooks come first, since they may set the coefficients, as pruning does.
+        is_custom = self.base._is_customized() or self.base._has_own_transform
+        called = self.base(features, lengths) if is_custom else None
         output, basis = self.base._expand(features, lengths)
+        if called is not None:
+            output = torch.where(called.isfinite(), called, output)
         # Both sides of the equation are multiplied by v, to suit float32.
         scorer, scale = self.gmm.scorer(output), self.base_variance.to(output)
         weights, targets = mixture_pull(output, lengths, scorer.matrix, scorer.origin, scale, 2 * self.alpha)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchheq._component import check_integer, check_number
 from torchheq.functional.basis_equations import Basis
-from torchheq.functional.curves import Formula, Shape, sigmoid_basis
+from torchheq.functional.curves import Curve, Formula, Shape, sigmoid_basis
 from torchheq.functional.masks import fill_missing, frame_mask
 from torchheq.functional.products import matmul
 from torchheq.functional.solve import normal_equations, solve_ridge
@@ -91,7 +91,9 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         output = self._mix(equalized, weights, counts, fill_missing(levels), lengths)
         return output, Basis(levels, weights.mT, self._terms())
 
-    def _terms(self) -> Formula:
+    def _terms(self) -> Formula | Curve:
+        if type(self)._basis is not AttributeHEQ._basis:
+            return self._basis
         return Formula(Shape.SIGMOIDS, self.coefficients, self.global_heq.slope)
 
     def _basis(self, levels: Tensor) -> Tensor:

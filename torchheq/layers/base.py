@@ -1,7 +1,7 @@
 """The contract that every feature layer keeps."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn, Self, cast, overload
 
 import torch
 from torch import Tensor
@@ -183,6 +183,18 @@ class FeatureLayer(Fittable):
         "Use a layer that can, such as CMVN(window=300) or GaussianHEQ(cdf=WindowRank(300, center=False))."
     )
 
+    _has_own_forward = False
+    _streams_by_transform = False  # Any other way of streaming would miss a subclass's `_transform`.
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        writer = next(base for base in cls.__mro__ if "forward" in vars(base))
+        cls._has_own_forward = not writer.__module__.startswith("torchheq.layers.")
+        inherits_a_stream = cls._stream is not FeatureLayer._stream or cls._step is not FeatureLayer._step
+        is_missed = is_outdated(cls, "_stream", "_transform") and is_outdated(cls, "_step", "_transform")
+        if inherits_a_stream and is_missed and not cls._streams_by_transform:
+            cls._look_ahead = FeatureLayer._refuse_stream  # type: ignore[method-assign]
+
     def forward(self, features: Tensor, lengths: CallLengths = None) -> Tensor:
         """Transform each utterance on its own.
 
@@ -301,6 +313,18 @@ class FeatureLayer(Fittable):
         twins = {name: self(twin, batch.lengths) for name, twin in batch.extras.items() if name == "clean"}
         return batch.with_features(self(batch.features, batch.lengths), **twins)
 
+    # What layers that hold another call.
+
+    def _is_customized(self) -> bool:
+        """Whether a call does more than ``_transform``, so that a layer around this one may take no shortcut."""
+        return self._has_own_forward or bool(self._forward_hooks) or bool(self._forward_pre_hooks)
+
+    def _refuse_stream(self) -> NoReturn:
+        raise CannotStream(
+            f"{type(self).__name__} cannot stream, because its parent's way of streaming would leave out its own "
+            "_transform. Extend torchheq.extend.FeatureLayer, and write transform and transform_chunk."
+        )
+
     # TorchScript.
 
     def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
@@ -311,6 +335,8 @@ class FeatureLayer(Fittable):
         """Return whether TorchScript takes the layer. An inherited graph may not be what a subclass computes."""
         for part in self.modules():
             if not vars(type(part)).keys() & {"_graph", "_graph_curve"} or getattr(part, "window", None):
+                return False
+            if (cdf := getattr(part, "cdf", None)) is not None and cdf._is_customized():
                 return False
         for part in self.modules():
             cast(Fittable, part)._require_fit()
@@ -323,6 +349,12 @@ class FeatureLayer(Fittable):
 
     def __prepare_scriptable__(self) -> Self:
         return self if self._prepare_graph() else super().__prepare_scriptable__()
+
+
+def is_outdated(cls: type, shortcut: str, *methods: str) -> bool:
+    """Whether ``cls`` inherits ``shortcut`` from a class that had other ``methods``, whose work it stands for."""
+    nearest = next(base for base in cls.__mro__ if vars(base).keys() & {shortcut, *methods})
+    return shortcut not in vars(nearest)
 
 
 def _as_tensor(lengths: Tensor | Sequence[int] | int) -> Tensor:

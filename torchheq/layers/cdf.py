@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchheq._component import check_choice, check_number
+from torchheq._stream import CannotStream
 from torchheq.functional import ranks, torchscript
 from torchheq.functional.curve import apply_curve, fields
 from torchheq.functional.curves import Curve, Formula
@@ -38,9 +39,23 @@ class CDF(FeatureLayer):
     def _transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
+    def _locate(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
+        """What a call gives for a checked batch."""
+        run = self if self._is_customized() else self._transform
+        return run(features, lengths) if weights is None else run(features, lengths, weights)
+
+    def _look_ahead_within(self) -> int:
+        """``_look_ahead`` as part of another layer, whose stream never calls this one's ``forward``."""
+        if self._has_own_forward:
+            raise CannotStream(
+                f"A layer on {type(self).__name__} cannot stream, because that would leave out its forward. Use a "
+                "plain WindowRank, and do the rest before or after the layer."
+            )
+        return self._look_ahead()
+
     def _equalize(self, reference: Curve | Formula, features: Tensor, lengths: Tensor) -> Tensor:
         """Return a reference curve at each frame's level."""
-        return apply_curve(reference, self._transform(features, lengths), lengths)
+        return apply_curve(reference, self._locate(features, lengths), lengths)
 
     def _equalize_stream(
         self, reference: Curve | Formula, features: Tensor, lengths: Tensor, state: list[Tensor] | None
@@ -72,7 +87,7 @@ class Rank(CDF):
         return ranks.cdf(features, lengths, weights, self.temperature, exact=True)
 
     def _equalize(self, reference: Curve | Formula, features: Tensor, lengths: Tensor) -> Tensor:
-        if type(self) is Rank and isinstance(reference, Formula):
+        if type(self) is Rank and isinstance(reference, Formula) and not self._is_customized():
             return equalize(features, lengths, *fields(reference, features), self.temperature)
         return super()._equalize(reference, features, lengths)
 

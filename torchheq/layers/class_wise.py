@@ -59,12 +59,12 @@ class ClassWiseHEQ(FeatureLayer):
 
     def _levels(self, features: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
         """Each frame's level within each class, ``(batch, class, time, feature)``."""
-        if type(self.cdf) is Rank:
+        if type(self.cdf) is Rank and not self.cdf._is_customized():
             return class_ranks(features, lengths, weights, self.cdf.temperature)
-        return for_each_class(self.cdf._transform, features, lengths, weights)
+        return for_each_class(self.cdf._locate, features, lengths, weights)
 
     def _look_ahead(self) -> int:
-        return self.cdf._look_ahead()
+        return self.cdf._look_ahead_within()
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         """The state is the window's past frames, then their class weights."""

@@ -32,6 +32,7 @@ class GlobalMVN(FeatureLayer):
         tensor([[2.]])
     """
 
+    _streams_by_transform = True
     mean: Tensor
     std: Tensor
     extremes: Tensor

@@ -80,6 +80,10 @@ class LearnableHEQ(FeatureLayer):
             raise ValueError(f"blend must be between 0 (CMVN) and 1 (HEQ), but got {blend}.")
         self._log_odds = math.log(blend / (1 - blend)) if 0 < blend < 1 else math.copysign(1e30, blend - 0.5)
         self.window = None if window is None else check_integer("window", window)
+        if window is not None and type(self)._levels is not LearnableHEQ._levels:
+            raise ValueError(
+                f"{type(self).__name__} ranks whole utterances in its own way, so it takes no window."
+            )
         if window is None:
             self._register_state("temperature_change", torch.zeros(num_features), trainable=True)
         for name in "curvature_change", "blend_change":

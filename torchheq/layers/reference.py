@@ -1,5 +1,8 @@
 """What the HEQ layers share: a CDF, followed by a reference curve for each feature."""
 
+import warnings
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,7 +13,7 @@ from torchheq.functional.curve import apply_curve
 from torchheq.functional.curves import Formula, combine, midpoints, normal_quantile
 from torchheq.functional.masks import fill_missing
 from torchheq.functional.solve import normal_equations, solve_ridge
-from torchheq.layers.base import FeatureLayer, State
+from torchheq.layers.base import FeatureLayer, State, is_outdated
 from torchheq.layers.cdf import CDF, check_cdf
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.frames import Tensors
@@ -19,6 +22,20 @@ from torchheq.statistics.moments import mean_and_variance, power_sums, require_v
 
 class ReferenceHEQ(FeatureLayer):
     """HEQ as ``_curve(cdf(features))``."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if is_outdated(cls, "_formula", "_curve", "_basis"):
+            cls._formula = ReferenceHEQ._formula  # type: ignore[method-assign]
+        own, inherited = vars(cls), {name for base in cls.__mro__[1:] for name in vars(base)}
+        if not own.keys() & {"forward", "_transform", "_curve", "_basis"}:
+            for name, base in ("curve", "ReferenceHEQ"), ("basis", "BasisHEQ"):
+                if callable(own.get(name)) and name not in inherited:
+                    warnings.warn(
+                        f"{cls.__name__}.{name} will not change the layer's output: only a subclass of "
+                        f"torchheq.extend.{base} has that method called.",
+                        stacklevel=2,
+                    )
 
     def __init__(self, num_features: int | None, cdf: CDF | None, *, needs_fit: bool | None = None) -> None:
         super().__init__(num_features, needs_fit=needs_fit)
@@ -37,7 +54,7 @@ class ReferenceHEQ(FeatureLayer):
         return self.cdf._equalize(self._formula() or self._curve, features, lengths)
 
     def _look_ahead(self) -> int:
-        return self.cdf._look_ahead()
+        return self.cdf._look_ahead_within()
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         return self.cdf._equalize_stream(self._formula() or self._curve, features, lengths, state)
@@ -57,6 +74,11 @@ class Adaptable(FeatureLayer):
     """A layer whose output is linear in its coefficients, which is what ``MLAdaptedHEQ`` needs."""
 
     num_features: int
+    _has_own_transform = False  # Which `_expand` knows nothing of.
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls._has_own_transform = is_outdated(cls, "_expand", "_transform")
 
     def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Basis]:
         """Return the output, which is finite everywhere and 0 in the padding, and its basis."""
@@ -94,7 +116,7 @@ class BasisHEQ(ReferenceHEQ, Adaptable):
         return combine(self._basis(levels), self.coefficients)
 
     def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Basis]:
-        levels, formula = self.cdf._transform(features, lengths), self._formula()
+        levels, formula = self.cdf._locate(features, lengths), self._formula()
         output = apply_curve(formula or self._curve, fill_missing(levels), lengths)
         return output, Basis(levels[:, None], None, formula or self._basis)
 

@@ -49,17 +49,17 @@ class SpatioTemporalHEQ(FeatureLayer):
         self._register_state("offset", torch.zeros(num_features))
 
     def _spliced(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return splice_frames(fill_missing(self.cdf._transform(features, lengths)), lengths, self.context)
+        return splice_frames(fill_missing(self.cdf._locate(features, lengths)), lengths, self.context)
 
     def _restore(self, levels: Tensor, lengths: Tensor) -> Tensor:
         spliced = splice_frames(fill_missing(levels), lengths, self.context)
         return matmul(spliced, self.weight.to(spliced).T) + self.offset.to(spliced)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return finish(self._restore(self.cdf._transform(features, lengths), lengths), features, lengths)
+        return finish(self._restore(self.cdf._locate(features, lengths), lengths), features, lengths)
 
     def _look_ahead(self) -> int:
-        return self.cdf._look_ahead() + self.context
+        return self.cdf._look_ahead_within() + self.context
 
     def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
         levels, lengths = stream.through(self.cdf, features, lengths)

@@ -52,7 +52,7 @@ class SubbandHEQ(FeatureLayer):
         return finish(torch.where(output.isnan(), equalized, output), features, lengths)
 
     def _look_ahead(self) -> int:
-        return self.cdf._look_ahead()
+        return self.cdf._look_ahead_within()
 
     def _stream(self, features: Tensor, lengths: Tensor, state: list[Tensor] | None) -> tuple[Tensor, State]:
         equalized, first = self.global_heq._stream(features, lengths, state)

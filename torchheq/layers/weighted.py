@@ -10,7 +10,7 @@ from torchheq.functional.moments import center, inverse_deviation
 from torchheq.layers.arma import ARMA
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.cdf import CDF
-from torchheq.layers.cmvn import CMN, CMVN
+from torchheq.layers.cmvn import CMVN
 from torchheq.layers.deltas import Deltas
 from torchheq.layers.global_mvn import GlobalMVN
 from torchheq.layers.hlda import HLDA
@@ -24,9 +24,13 @@ _INDIFFERENT = (ARMA, Deltas, GlobalMVN, HLDA, SPLICE, VTS)
 
 def takes_weights(layer: FeatureLayer) -> bool:
     """Whether :func:`call_with_weights` gives the layer its weights."""
-    if isinstance(layer, CMN | CMVN):
+    if isinstance(layer, CDF):
+        return True
+    if layer._has_own_forward:
+        return False
+    if type(layer)._transform is CMVN._transform:  # CMN has the same.
         return getattr(layer, "window", None) is None
-    return isinstance(layer, CDF) or type(layer)._transform is ReferenceHEQ._transform
+    return type(layer)._transform is ReferenceHEQ._transform
 
 
 def check_chain(steps: Sequence[FeatureLayer]) -> None:

@@ -103,7 +103,7 @@ class WindowRank(CDF):
     def _equalize_stream(
         self, reference: Curve | Formula, features: Tensor, lengths: Tensor, state: list[Tensor] | None
     ) -> tuple[Tensor, State]:
-        if not isinstance(reference, Formula):
+        if not isinstance(reference, Formula) or type(self)._stream is not WindowRank._stream:
             return super()._equalize_stream(reference, features, lengths, state)
         past, formula = self._past(features, state), fields(reference, features)
         output, following = window_stream(features, lengths, past, *formula, self.temperature)

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import prune
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -77,9 +78,10 @@ def a_build_on_the_meta_device_can_be_loaded(subject: Subject) -> None:
     module = subject.trained()
     emptied, assigned = _on_meta(subject).to_empty(device=torch.get_default_device()), _on_meta(subject)
     emptied.load_state_dict(module.state_dict())
-    assigned.load_state_dict(module.state_dict(), assign=True)
     _assert_same(subject, emptied, module)
-    _assert_same(subject, assigned, module)
+    for other in assigned, subject.new().to("meta"):
+        other.load_state_dict(module.state_dict(), assign=True)
+        _assert_same(subject, other, module)
 
 
 def to_empty_and_reset_parameters_give_a_new_module(subject: Subject) -> None:
@@ -186,6 +188,26 @@ def no_parameter_is_a_scalar_or_unused(subject: Subject) -> None:
         output = first(module(*subject.inputs()))
         for gradient in torch.autograd.grad(output, parameters, noise(9, *output.shape)):
             assert gradient.isfinite().all() and gradient.any()
+
+
+def a_call_in_inference_mode_does_not_hinder_training(subject: Subject) -> None:
+    """As Lightning's sanity check makes one. A tensor that is kept from it cannot enter a backward pass."""
+    module, (values, *others) = subject.trained(), subject.inputs()
+    with torch.inference_mode():
+        module(values, *others)
+    first(module(values.clone().requires_grad_(), *others)).sum().backward()
+
+
+def pruned_parameters_count(subject: Subject) -> None:
+    """Pruning, like the older weight normalization, works a parameter out in a hook before each call."""
+    module, expected = subject.trained(), subject.trained()
+    for part in module.modules():
+        for name in list(dict(part.named_parameters(recurse=False))):
+            prune.identity(part, name)
+    with torch.no_grad():
+        for parameter in *module.parameters(), *expected.parameters():
+            parameter *= 0.5
+    assert_close(subject.output(module), subject.output(expected), **ROUNDING)
 
 
 def activation_checkpointing_gives_the_same_gradients(subject: Subject) -> None:
