@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 import torchheq
 from tests.integrations.snippets import run
+from torchheq import extend
 from torchheq.integrations.lightning import FitLayer
 
 pytestmark = pytest.mark.filterwarnings(
@@ -122,6 +123,60 @@ def test_fitting_leaves_the_order_of_the_batches_alone(shuffler):
         data = streamed(lambda: random.sample(corpus(), 12)) if shuffler == "python" else data
         orders.append(train(given, data, Model(trainable=True)).seen)
     assert orders[0] == orders[1] != sorted(orders[0])
+
+
+def test_fitting_leaves_the_generator_of_any_accelerator_alone(monkeypatch):
+    """The CPU's module stands in for one such as ``torch.mps``."""
+
+    def select(batch):
+        torch.rand(1, generator=generator)
+        return batch[:2]
+
+    generator = torch.Generator()
+    before = generator.get_state()
+    monkeypatch.setattr(torch.cpu, "get_rng_state", lambda device: generator.get_state(), raising=False)
+    monkeypatch.setattr(torch.cpu, "set_rng_state", lambda new, _: generator.set_state(new), raising=False)
+    assert_fitted_on_everything(train(FitLayer("front", select=select)).start)
+    assert torch.equal(generator.get_state(), before)
+
+
+def test_a_layer_that_starts_at_random_is_fitted_unless_it_was_loaded():
+    class Shift(extend.FeatureLayer):
+        def __init__(self):
+            super().__init__(3, needs_fit=False)
+            self.register_state("mean", torch.rand(3))
+
+        def learn(self, data):
+            self.mean.copy_(extend.mean_and_variance(*data.frames().total(extend.power_sums))[0])
+
+        def transform(self, features, lengths):
+            return features - self.mean
+
+    new, loaded, given = Model(), Model(), Shift().state_dict()
+    new.front, loaded.front = torchheq.Sequential(Shift()), torchheq.Sequential(Shift())
+    loaded.front[0].load_state_dict(given)
+    assert_close(train(FitLayer("front"), model=new).start["mean"], torch.cat(corpus()).mean(0))
+    assert_close(train(FitLayer("front"), model=loaded).start, dict(given))
+
+
+@pytest.mark.slow
+def test_the_package_called_pytorch_lightning(tmp_path):
+    twin = pytest.importorskip("pytorch_lightning")
+
+    class Twin(twin.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.front, self.head, self.lr, self.seen = Model().front, torch.nn.Linear(3, 1), 0.01, []
+
+        training_step, configure_optimizers = Model.training_step, Model.configure_optimizers
+
+    model, given = Twin(), [FitLayer("front"), twin.callbacks.LearningRateFinder(num_training_steps=3)]
+    try:
+        runner = twin.Trainer(callbacks=given, accelerator="cpu", max_epochs=1, default_root_dir=tmp_path)
+    except (TypeError, ValueError):
+        pytest.skip("this Lightning refuses the other package's callbacks")
+    runner.fit(model, loader())
+    assert_fitted_on_everything(state(model.front[0]))
 
 
 def test_a_sampler_that_keeps_its_place_gives_whole_epochs():

@@ -18,8 +18,6 @@ from torchheq.layers.base import FeatureLayer, Fittable
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
-    from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder
-    from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
     from lightning.pytorch.utilities.seed import isolate_rng
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"FitLayer needs Lightning: pip install lightning ({error}).") from error
@@ -77,7 +75,7 @@ class FitLayer(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # Lightning puts the tuners first, and they train the model in their on_fit_start.
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        if any(isinstance(callback, BatchSizeFinder | LearningRateFinder) for callback in callbacks):
+        if any(_is_a(callback, "BatchSizeFinder", "LearningRateFinder") for callback in callbacks):
             reordered = sorted(callbacks, key=lambda callback: not isinstance(callback, FitLayer))
             trainer.callbacks = reordered  # type: ignore[attr-defined]
 
@@ -90,7 +88,7 @@ class FitLayer(Callback):
         def is_due(part: Any) -> bool:
             return not part.is_fitted or (not is_resumed and (self.refit or _is_new(part)))
 
-        is_sharded = isinstance(trainer.strategy, DeepSpeedStrategy | FSDPStrategy | ModelParallelStrategy)
+        is_sharded = _is_a(trainer.strategy, "DeepSpeedStrategy", "FSDPStrategy", "ModelParallelStrategy")
         if is_sharded and not is_resumed and any(map(_fits_parameters, layer.modules())):
             raise RuntimeError(
                 f"{type(trainer.strategy).__name__} has already taken over the parameters that FitLayer would fill. "
@@ -134,7 +132,7 @@ class _Inputs:
     def __iter__(self) -> Iterator[Any]:
         trainer = self.trainer
         loader: Any = trainer.fit_loop._combined_loader
-        with _same_randomness(loader.flattened):
+        with _same_randomness(trainer, loader.flattened):
             batch = None
             for batch, _, _ in islice(loader, self.limit):
                 batch = trainer.precision_plugin.convert_input(batch)
@@ -150,7 +148,7 @@ def _training_inputs(
 ) -> Iterator[_Inputs | None]:
     """Build the loader as training will, with its distributed sampler, and then leave training to build it anew."""
     loop = trainer.fit_loop
-    with _same_randomness(loop._data_source.instance):
+    with _same_randomness(trainer, loop._data_source.instance):
         loop.setup_data()
         if loop._combined_loader is None:  # Nothing will be trained.
             yield None
@@ -185,13 +183,19 @@ def _generators(loaders: Any) -> list[torch.Generator]:
 
 
 @contextmanager
-def _same_randomness(loaders: Any) -> Iterator[None]:
+def _same_randomness(trainer: Trainer, loaders: Any) -> Iterator[None]:
     """Undo the random draws of the block, so that the next pass is shuffled and augmented alike."""
     states = [(generator, generator.get_state()) for generator in _generators(loaders)]
+    # Of the accelerators, Lightning looks after CUDA alone.
+    device = trainer.strategy.root_device
+    module: Any = getattr(torch, device.type, None)
+    on_device = module.get_rng_state(device) if hasattr(module, "get_rng_state") else None
     try:
         with isolate_rng():
             yield
     finally:
+        if on_device is not None:
+            module.set_rng_state(on_device, device)
         for generator, state in states:
             generator.set_state(state)
 
@@ -208,6 +212,11 @@ def _left_alone(parts: list[Fittable]) -> Iterator[None]:
             del vars(part)["_fit_on"]
 
 
+def _is_a(value: object, *names: str) -> bool:
+    """``isinstance`` by name, since ``pytorch_lightning`` has its own copy of each class."""
+    return any(cls.__name__ in names for cls in type(value).__mro__)
+
+
 def _fits_parameters(module: nn.Module) -> bool:
     return isinstance(module, Fittable) and "fitted" in module._buffers and bool(module._parameters)
 
@@ -216,9 +225,14 @@ def _is_new(layer: nn.Module) -> bool:
     """Whether a part that works before ``fit``, as a trainable reference does, still has its starting values."""
     for part in layer.modules():
         if isinstance(part, Fittable) and "fitted" in part._buffers and not part._needs_fit:
-            start, now = type(part)._from_config(part._config()).state_dict(), part.state_dict()
-            own = (key for key in now if "." not in key)
-            if all(torch.allclose(start[key].to(now[key]), now[key], atol=1e-6) for key in own):
+            with isolate_rng(include_cuda=False):
+                start, again = part._initial_state(), part._initial_state()
+            if all(
+                torch.allclose(start[key].to(value), value, atol=1e-6)
+                if torch.equal(start[key], again[key])
+                else part._unloaded is None or key in part._unloaded  # It starts at random.
+                for key, value in part._own_state().items()
+            ):
                 return True
     return False
 
