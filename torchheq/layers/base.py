@@ -147,8 +147,12 @@ class Fittable(Component):
             return True
         # The buffer may have been written without us, as by DistributedDataParallel or a moving average.
         ready = self._flag_is_set() if is_readable(flag) or not self._ready else True
+        if (
+            torch.compiler.is_compiling()
+        ):  # A graph that read the memo would be compiled again once it is set.
+            return ready and not self._missing_state()
         whole = self._is_whole or not self._missing_state()
-        if (ready != self._ready or whole != self._is_whole) and not torch.compiler.is_compiling():
+        if ready != self._ready or whole != self._is_whole:
             self._ready, self._is_whole = ready, whole
         return ready and whole
 
