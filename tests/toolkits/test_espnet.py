@@ -33,7 +33,7 @@ CONFIG = {
     "specaug": "specaug",
     "specaug_conf": {"apply_time_warp": False, "time_mask_width_range": [0, 5]},
     "encoder": "contextual_block_transformer",
-    "encoder_conf": {"output_size": 16, **SMALL},
+    "encoder_conf": {"output_size": 16, "block_size": 40, "hop_size": 16, "look_ahead": 16, **SMALL},
     "decoder": "transformer",
     "decoder_conf": SMALL,
     "model_conf": {"report_cer": False, "report_wer": False},

@@ -61,7 +61,7 @@ def train(folder):
                 labels = torch.tensor([[1 + WORDS.index(word) for word in text.split()] for text in texts])
                 optimizer.zero_grad()
                 scores = wrapped(batch["inputs"], lengths).transpose(0, 1)
-                nn.functional.ctc_loss(scores, labels, lengths.long(), [5] * len(texts)).backward()
+                nn.functional.ctc_loss(scores, labels, lengths.tolist(), [5] * len(texts)).backward()
                 optimizer.step()
             history.append(copy.deepcopy(model.state_dict()))
             for key, value in average.state_dict().items():

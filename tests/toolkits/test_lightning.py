@@ -24,7 +24,7 @@ class Model(LightningModule):
     def training_step(self, batch):
         features, lengths, labels = batch
         scores = self(features, lengths).transpose(0, 1)
-        return torch.nn.functional.ctc_loss(scores, labels, lengths, [5] * len(labels))
+        return torch.nn.functional.ctc_loss(scores, labels, lengths, torch.full_like(lengths, 5))
 
     def configure_optimizers(self):
         return torch.optim.Adam(self.parameters(), 0.01)

@@ -1,8 +1,10 @@
 import copy
 import json
+import os
 import pickle
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import sentencepiece
@@ -65,7 +67,8 @@ def batch():
 
 def decode(model, folder):
     files = [str(folder / f"utt{index}.wav") for index in range(3)]
-    hypotheses = model.transcribe(files, return_hypotheses=True, num_workers=0, verbose=False)
+    with mock.patch.dict(os.environ, WORLD_SIZE="1", RANK="0"):  # Or NeMo would give each process a share.
+        hypotheses = model.transcribe(files, return_hypotheses=True, num_workers=0, verbose=False)
     return [item.y_sequence for item in hypotheses], [item.text for item in hypotheses]
 
 
@@ -134,7 +137,7 @@ def test_a_fitted_layer_has_the_statistics_of_both_processes_and_travels_in_the_
 
 def test_it_pickles_and_copies(model):
     expected = model.preprocessor(**batch())
-    for other in pickle.loads(pickle.dumps(model.preprocessor)), copy.deepcopy(model).preprocessor:
+    for other in pickle.loads(pickle.dumps(model.preprocessor)), copy.deepcopy(model.preprocessor):
         assert_close(other(**batch()), expected)
 
 
