@@ -53,8 +53,20 @@ FFMPEG = {
     "tta": "tta",
     "avi": "avi",
     "voc": "voc",
+    "m2ts": "mpegts -mpegts_m2ts_mode 1 -c:a ac3 -ar 48000",
+    "nut": "nut -c:a flac",
+    "thd": "truehd -strict -2 -ar 48000",
+    "wmv": "asf -c:a pcm_s16le",
+    "mmf": "mmf -ar 8000",
+    "ast": "ast",
+    "apm": "apm -t 2",
+    "vag": "kvag -t 2",
+    "adx": "adx",
 }
-SOX = {name: name for name in ("wav", "aiff", "au", "flac", "ogg", "sph", "8svx", "wv")}
+SOX = {
+    name: name
+    for name in ("wav", "aiff", "au", "flac", "ogg", "sph", "8svx", "wv", "maud", "wve", "mat4", "mat5")
+}
 SOX |= {"gsm.wav": "wav -e gsm-full-rate", "law.sph": "sph -e u-law"}
 PIPED = "wav rf64 w64 aiff au caf flac ogg opus mp3 aac parts.m4a webm mka wma flv"
 PIPED_SOX = "wav aiff au flac ogg sph gsm.wav"
@@ -178,6 +190,20 @@ def test_a_folder_gives_every_container(files, tmp_path, caplog):
     assert "1 .dat, 1 .m4a" in caplog.text and ".txt" not in caplog.text
     shutil.copy(files / "ffmpeg.m4a", tmp_path / "nameless")
     np.testing.assert_array_equal(samples_of(tmp_path / "nameless"), samples_of(files / "ffmpeg.m4a"))
+
+
+def test_amr_is_refused_if_it_is_cut_short_or_has_comfort_noise(tmp_path):
+    (path := tmp_path / "a.amr").write_bytes(whole := b"#!AMR\n" + 20 * (b"\x3c" + bytes(31)))
+    assert len(samples_of(path)) == 20 * 160
+    path.write_bytes(2 * whole)
+    assert len(samples_of(path)) == 40 * 160
+    for content, reason in (
+        (whole[:-5], "cut short: it holds 27 of"),
+        (whole + b"\x44" + bytes(5), "comfort noise"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(CorpusError, match=reason):
+            samples_of(path)
 
 
 def encode(format, seconds=2.0, rate=16000, **options):

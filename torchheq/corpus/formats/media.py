@@ -6,9 +6,10 @@ from torchheq.corpus.formats.decoding import decoders
 from torchheq.corpus.formats.decoding.sound import HEADERLESS
 
 _SUFFIXES = (
-    ".3g2 .3ga .3gp .aac .ac3 .adts .amr .ape .asf .avi .awb .dss .dts .eac3 .ec3 .flv .m2a .m2ts .m4a .m4b .m4v "
-    ".mka .mkv .mov .mp2 .mp4 .mpa .mpc .mpeg .mpg .mpga .mts .nut .ogv .ogx .ra .rm .shn .sox .spx .tak .ts .tta "
-    ".weba .webm .wma .wmv .wv"
+    ".3g2 .3ga .3gp .aa3 .aac .ac3 .adts .adx .amb .amr .ape .asf .avi .awb .dss .dts .eac3 .ec3 .f4v .flv "
+    ".isma .ismv .latm .loas .m2a .m2ts .m4a .m4b .m4v .mka .mkv .mlp .mmf .mov .mp2 .mp4 .mpa .mpc .mpeg "
+    ".mpg .mpga .mts .mxf .nut .ogv .ogx .oma .ra .rm .rmvb .sf .shn .sox .spx .tak .thd .ts .tta .vob "
+    ".weba .webm .wma .wmv .wtv .wv"
 )
 _COMMON_STARTS = (b"RIFF", b"fLaC", b"OggS", b"NIST_1A")
 

@@ -17,6 +17,7 @@ from torchheq.corpus.formats.decoding.parts import CHUNK_NAME, Data, Part, cut_s
 _UNKNOWN_SIZE = 0x7F000000  # programs that write to a pipe put a size above this in the header, or 0
 _MAX_JUNK = 1024  # bytes after the audio that are taken for a tag of some other kind
 _ZEROS = re.compile(rb"\0*")
+_NUT_INDEX = b"NX\xdd\x67\x2f\x23\xe6\x4e"
 _GSM = 0x31
 _WHOLE_BLOCKS = (1, 2, 3, 6, 7, 0x11, _GSM, 0xFFFE)  # the WAV codecs whose blocks have one size
 _METADATA = (b"LIST", b"id3 ", b"ID3 ", b"cue ", b"bext", b"iXML", b"smpl", b"_PMX")
@@ -146,10 +147,48 @@ def _avr(data: Data, start: int) -> Part:
     return _unsized(None, data, start)
 
 
-def _avi(data: Data, start: int) -> Part:
-    if (size := struct.unpack_from("<I", data, start + 4)[0]) < _UNKNOWN_SIZE:
-        _sized(data, start, 8, size)
-    return _unsized("avi", data, start)
+def _counted(field: str, header: int, demuxer: str | None, data: Data, start: int) -> Part:
+    """A container in which one field, given as a ``struct`` format, counts the bytes after the header."""
+    if (size := struct.unpack_from(field, data, start)[0]) < _UNKNOWN_SIZE:
+        _sized(data, start, header, size)
+    return _unsized(demuxer, data, start)
+
+
+def _asf(data: Data, start: int) -> Part:
+    header = struct.unpack_from("<Q", data, start + 16)[0]
+    return _counted(f"<{min(header, len(data)) + 16}xQ", header, "asf", data, start)
+
+
+def _adx(data: Data, start: int) -> Part:
+    """FFmpeg counts the block of 32 samples that marks the end."""
+    frames = max(struct.unpack_from(">I", data, start + 12)[0] - 32, 0)
+    return _unsized("adx", data, start)._replace(frames=frames)
+
+
+def _matlab_4(data: Data, start: int) -> Part:
+    """The samples are the matrix after that of the sample rate."""
+    kind, rows, columns, _, name = struct.unpack_from("<5I", data, start + 39)
+    return _sized(data, start, 59 + name, rows * columns * {0: 8, 30: 2}.get(kind, 4) or None)
+
+
+def _matlab_5(data: Data, start: int) -> Part:
+    """Two matrices follow the header: the sample rate, and the samples after 64 bytes that describe them."""
+    order = "<" if data[start + 126 : start + 128] == b"IM" else ">"
+    second = 136 + min(struct.unpack_from(order + "I", data, start + 132)[0], len(data))
+    if data[start + second + 48 : start + second + 56] != b"wavedata":
+        return _unsized(None, data, start)
+    return _counted(f"{order}{second + 60}xI", second + 64, None, data, start)
+
+
+def _nut(data: Data, start: int) -> Part:
+    part = _unsized("nut", data, start)
+    index = part.end - int.from_bytes(data[part.end - 12 : part.end - 4])
+    if index < start or data[index : index + len(_NUT_INDEX)] != _NUT_INDEX:
+        raise CorpusError(
+            "it is cut short: it lacks the index that ends a NUT file. "
+            "If the recording is whole, mend it with `ffmpeg -i IN -c copy OUT.nut`."
+        )
+    return part
 
 
 def _unsized(demuxer: str | None, data: Data, start: int) -> Part:
@@ -169,21 +208,37 @@ _BY_MAGIC: list[tuple[bytes, Callable[[Data, int], Part]]] = [
     (rb"NIST_1A\n", _sphere),
     (rb"\0\0..ftyp", packets.mp4),
     (rb"\x1a\x45\xdf\xa3", packets.matroska),
-    (rb"RIFF.{4}AVI ", _avi),
-    (rb"(?:G.{187}){3}", packets.transport_stream),
-    (rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", partial(_unsized, "asf")),
+    (rb"RIFF.{4}AVI ", partial(_counted, "<4xI", 8, "avi")),
+    (rb"(?:G.{187}){3}", partial(packets.transport_stream, 188)),
+    (rb"(?:.{4}G.{187}){3}", partial(packets.transport_stream, 192)),
+    (rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", _asf),
     (rb"FLV\x01.\0\0\0\x09", packets.flv),
-    (rb"#!AMR(?:-WB)?\n", partial(_unsized, "amr")),
+    (rb"#!AMR(?:-WB)?\n", packets.amr),
+    (rb".{4}\xf8\x72\x6f[\xba\xbb].{4}\xb7\x52", packets.true_hd),
     (rb"TTA1\x01\0", partial(_unsized, "tta")),
-    (rb"nut/multimedia container", partial(_unsized, "nut")),
+    (rb"nut/multimedia container", _nut),
     (rb"Creative Voice File\x1a", packets.creative_voice),
     (rb"\0\0\x01\xba", packets.program_stream),
     (rb"\.SoX", _sox),
     (rb"2BIT", _avr),
-    (
-        rb"\x64\xa3[\x01-\x04]\0.{4}[\0-\x08]\0\0| paf\0\0\0\0|fap \0\0\0\0|MATLAB 5",
-        partial(_unsized, None),
-    ),
+    (rb"MATLAB 5", _matlab_5),
+    (rb"\0{4}(?:\x01\0\0\0){2}\0{4}\x0b\0\0\0samplerate\0", _matlab_4),
+    (rb"\x80\0\0\x20\x03\x12\x04[\x01\x02]", _adx),
+    (rb"ALawSoundFile\*\*", partial(_counted, ">18xI", 32, None)),
+    (rb"FORM.{4}MAUD", partial(_counted, ">4xI", 8, "iff")),
+    (rb"MMMD.{4}CNTI", partial(_counted, ">4xI", 8, "mmf")),
+    (rb"STRM.{4}\0[\0\x01]\0\x10", partial(_counted, ">4xI", 64, "ast")),
+    (rb"KVAG.{6}\0\0[\0\x01]\0", partial(_counted, "<4xI", 14, "kvag")),
+    (rb"\0 [\x01\x02]\0.{16}vs12", partial(_counted, "<24xI", 0, "apm")),
+    # These are known only so that the next of several joined files is found.
+    (rb"\.RMF\0\0\0\x12", partial(_unsized, "rm")),
+    (rb"\xb7\xd8\0\x20\x37\x49\xda\x11", partial(_unsized, "wtv")),
+    (rb"ASF\0[\x01\x02]\0[\x01\x02]\0", partial(_unsized, "argo_asf")),
+    (rb"ALP [\x08\x0c]\0\0\0ADPCM", partial(_unsized, "alp")),
+    (rb"FWS.{12,22}\x46\x0b", partial(_unsized, "swf")),
+    (rb"\x64\xa3[\x01-\x04]\0.{4}[\0-\x08]\0\0", partial(_unsized, None)),  # IRCAM
+    (rb" paf\0\0\0\0|fap \0\0\0\0|PVF1\n\d|Extended Instrument: ", partial(_unsized, None)),
+    (rb"\xf0\x7e.\x01.{16}\xf7\xf0\x7e", partial(_unsized, None)),  # a MIDI sample dump
 ]
 _SURVEYS = {re.compile(magic, re.DOTALL): survey for magic, survey in _BY_MAGIC}
 

@@ -20,7 +20,7 @@ BLOCK_VALUES = 2**18
 
 _WRONG_SIZE = re.compile(r"truncated|\(should be", re.IGNORECASE)
 # Demuxers whose duration is read from a header, and not estimated from the bit rate.
-_STATED_DURATION = {"ape", "asf", "mpc8", "tak", "tta", "wv"}
+_STATED_DURATION = {"ape", "argo_asf", "asf", "mpc8", "tak", "tta", "wv"}
 _OPUS_FRAME = 120  # samples at 48 kHz, of which any packet holds a multiple
 _DURATION_SLACK = 0.25  # seconds: codecs' delay and padding are counted in some durations
 
@@ -145,9 +145,10 @@ def ffmpeg_blocks(file: IO[bytes], demuxer: str | None) -> Iterator[Block]:
         # Frames are short, so they are gathered in C before NumPy sees them.
         queue, converter, setting = av.AudioFifo(), av.AudioResampler("flt"), None
         for packet in container.demux(track):
-            if packet.is_corrupt:
+            if packet.is_corrupt and name != "adx":  # its demuxer flags the last few of any file
                 raise CorpusError(f"it is cut short or damaged, after {seconds:.2f} s")
-            for frame in packet.decode():
+            # A decoder refuses an empty packet, but for the last, which has no time and drains it.
+            for frame in packet.decode() if packet.size or packet.dts is None else ():
                 if setting != (setting := (frame.sample_rate, frame.layout.name, frame.format.name)):
                     yield from _drain(queue, converter)
                     queue, converter = av.AudioFifo(), av.AudioResampler("flt")

@@ -8,6 +8,8 @@ from torchheq.corpus.formats.decoding.parts import CHUNK_NAME, Data, Part, cut_s
 
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _EBML, _SEGMENT, _CLUSTER = 0x1A45DFA3, 0x18538067, 0x1F43B675
+# The bytes of a frame in each mode, for narrow and wide band. The last mode is comfort noise.
+_AMR_SIZES = (13, 14, 16, 18, 20, 21, 27, 32, 6), (18, 24, 33, 37, 41, 47, 51, 59, 61, 6)
 
 
 def ogg(data: Data, start: int) -> Part:
@@ -86,11 +88,32 @@ def matroska(data: Data, start: int) -> Part:
     return Part(start, at, demuxer="matroska")
 
 
-def transport_stream(data: Data, start: int) -> Part:
+def transport_stream(size: int, data: Data, start: int) -> Part:
     """It is made of packets of one size."""
-    if rest := (len(data) - start) % 188:
-        raise cut_short(rest, 188, "bytes in its last packet")
+    if rest := (len(data) - start) % size:
+        raise cut_short(rest, size, "bytes in its last packet")
     return Part(start, len(data), demuxer="mpegts")
+
+
+def amr(data: Data, start: int) -> Part:
+    """Pass the frames, whose first byte gives their mode."""
+    is_wide = data[start + 5 : start + 8] == b"-WB"
+    sizes, at, advice = _AMR_SIZES[is_wide], start + (9 if is_wide else 6), ""
+    while at < len(data) and data[at : at + 5] != b"#!AMR":
+        if (mode := data[at] >> 3 & 15) >= len(sizes) - 1:
+            advice = (
+                " FFmpeg does not decode the comfort noise in its pauses: convert it with `sox IN OUT.wav`."
+            )
+        at = _pass(data, at, sizes[mode] if mode < len(sizes) else 1)
+    return Part(start, at, demuxer="amr", advice=advice)
+
+
+def true_hd(data: Data, start: int) -> Part:
+    """Pass the access units of TrueHD or MLP."""
+    at = start
+    while at < len(data) and (size := 2 * (struct.unpack_from(">H", data, at)[0] % 2**12)):
+        at = _pass(data, at, size)
+    return Part(start, at, demuxer="truehd" if data[start + 7] == 0xBA else "mlp")
 
 
 def flv(data: Data, start: int) -> Part:

@@ -21,8 +21,8 @@ from torchheq.corpus.formats.decoding.resampling import MAX_SAMPLE_RATE, MIN_SAM
 T = TypeVar("T")
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
-# Codecs that are stored without a header, but have only one sample rate.
-HEADERLESS = {".gsm": "gsm", ".g722": "g722"}
+# Codecs that only a suffix tells, but whose sample rate is fixed or stated in the file.
+HEADERLESS = {".gsm": "gsm", ".g722": "g722", ".sbc": "sbc"}
 
 _MAX_OVERSHOOT = 0.5  # seconds that a segment may reach past its recording, as in Kaldi's extract-segments
 _MAX_RECORDING = 4 * MAX_VALUES
