@@ -77,7 +77,17 @@ def save(
             tensors[key] = tensor.cpu().clone(memory_format=torch.contiguous_format)
     metadata["checksum"] = _checksum(metadata, tensors)
     with atomic_write(path) as file:
-        file.write(safetensors.torch.save(tensors, metadata))
+        file.write(_in_fixed_order(safetensors.torch.save(tensors, metadata)))
+
+
+def _in_fixed_order(content: bytes) -> bytes:
+    """Sort the header's metadata, which safetensors shuffles, so that equal models are equal files."""
+    end = 8 + int.from_bytes(content[:8], "little")
+    header = json.loads(content[8:end])
+    header["__metadata__"] = dict(sorted(header["__metadata__"].items()))
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    return len(text).to_bytes(8, "little") + text + content[end:]
 
 
 def save_parts(front: FrontEnd, path: str | os.PathLike[str]) -> None:

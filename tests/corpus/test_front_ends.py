@@ -119,6 +119,22 @@ def test_audio_goes_in_padded_batches_unless_they_round_differently(tmp_path, cl
     assert sizes[-1] == (1 if error else len(clips))
 
 
+@pytest.mark.parametrize("error", [0, 1e-5])
+def test_so_do_features(tmp_path, error):
+    sizes, inputs = [], matrices()
+
+    def disturb(_, arguments, output):
+        sizes.append(len(output))
+        return output + error * (len(output) - 1)
+
+    layer = torchheq.GlobalMVN(5).fit(list(inputs.values()))
+    expected = {key: layer(torch.tensor(values)).numpy() for key, values in inputs.items()}
+    layer.register_forward_hook(disturb)
+    corpus.apply(layer, write_ark(tmp_path / "in.ark", inputs), tmp_path / "out.ark")
+    assert_same(read_all(tmp_path / "out.ark"), expected)
+    assert sizes[-1] == (1 if error else len(inputs))
+
+
 def test_workers_decode_side_by_side(tmp_path, clips, monkeypatch):
     meeting, load = threading.Barrier(3, timeout=30), Reader.load
 

@@ -138,8 +138,7 @@ def test_several_jobs_in_a_row_write_the_bytes_of_one_process(tmp_path, audio, v
 
     assert on_two(work, variables) == [0, 0]
     one, two = visible_files(tmp_path / "one"), visible_files(tmp_path / "two")
-    del one["model"], two["model"]  # safetensors writes its header in any order.
-    assert one == two and len(one) == 9
+    assert one == two and len(one) == 10
     assert not list(tmp_path.rglob(".torchheq-*"))
 
 
@@ -202,7 +201,7 @@ def test_an_inherited_address_in_use_or_a_pipe_means_no_wait(tmp_path, caplog):
     def work(port):
         os.environ.update(torch_variables()[0], MASTER_PORT=str(port))
         assert corpus.apply(HEQ, f"ark:cat {job.source} |", tmp_path / "piped").utterances == 5
-        assert not caplog.text
+        assert "alone" not in caplog.text
         assert job().utterances == 5 and "works alone" in caplog.text and "Waiting" not in caplog.text
 
     with socket.create_server(("127.0.0.1", 0)) as server:

@@ -1,5 +1,7 @@
 """``vad=``: every frame is written, by the statistics of the speech."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -86,6 +88,21 @@ def test_other_weights_make_another_job(tmp_path, job):
     write_vad(tmp_path / "vad", {key: own / 4 for key, own in SPEECH.items()})
     with pytest.raises(corpus.CorpusError, match="different voice activity"):
         job(corpus.apply, torchheq.CMN())
+
+
+@pytest.mark.slow
+def test_a_pipe_is_known_by_its_weights_and_a_script_may_hold_commands(tmp_path):
+    source, vad = write_ark(tmp_path / "in.ark", INPUTS), write_vad(tmp_path / "vad", SPEECH)
+    apply = partial(corpus.apply, torchheq.CMN(), source, tmp_path / "out", vad=f"ark:cat {vad} |")
+    assert (apply().resumed, apply().resumed) == (0, 8)
+    expected = read_all(tmp_path / "out")
+    script = tmp_path / "vad.scp"
+    script.write_text("".join(f"{key} sed -n 's/^{key} //p' {vad} |\n" for key in INPUTS))
+    corpus.apply(torchheq.CMN(), source, tmp_path / "other", vad=script, allow_commands=True)
+    assert_same(read_all(tmp_path / "other"), expected)
+    write_vad(vad, {key: ~own for key, own in SPEECH.items()})
+    with pytest.raises(corpus.CorpusError, match="different voice activity"):
+        apply()
 
 
 @pytest.mark.parametrize(

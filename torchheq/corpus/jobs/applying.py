@@ -91,7 +91,7 @@ def apply(
         "front end": [*extraction, settings.channel],
         "format": [plan.suffix, encoding, plan.is_text],
         "pooling": settings.is_pooled,
-        "voice activity": pipeline.voice and [file_state(path) for path in sorted(pipeline.voice.files)],
+        "voice activity": pipeline.voice and pipeline.voice.stamp(),
         "number of shards": shard and shard[1],
         "shard": shard and shard[0],
     }

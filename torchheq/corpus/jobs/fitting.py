@@ -88,7 +88,14 @@ def fit(
         write(saved, Path(scratch, "model"))
     filters, learner = _split_filters(front, settings)
     as_manners = any(isinstance(part, AttributeHEQ) for part in front.modules())
-    classes = None if labels is None else Labels(labels, as_manners=as_manners, frame_shift_ms=frame_shift_ms)
+    classes = None
+    if labels is not None:
+        classes = Labels(
+            labels,
+            as_manners=as_manners,
+            frame_shift_ms=frame_shift_ms,
+            allow_commands=settings.allow_commands,
+        )
     with Examples(pipeline, classes, clean, filters) as examples:
         guard = Guard(examples.files(), settings.overwrite)
         guard.check(model)

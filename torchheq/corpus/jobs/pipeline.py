@@ -80,9 +80,11 @@ class Pipeline:
         options = source.options
         self.device = choose_device(options.device)
         self.front, self.source = deepcopy(front).to(self.device).eval(), source
-        self.voice = None if options.vad is None else VoiceActivity(options.vad)
+        self.voice = None
+        if options.vad is not None:
+            self.voice = VoiceActivity(options.vad, allow_commands=options.allow_commands)
         self._files, self._carrier = set(files), Carrier(self.device)
-        self._extracts_alone = False
+        self._extracts_alone = self._equalizes_alone = False
         self._weights: dict[Entry, np.ndarray] = {}  # of the utterances that are on their way
 
         on_cpu, has_audio = self.device.type == "cpu", front.extractor is not None
@@ -114,20 +116,31 @@ class Pipeline:
         if layers:  # A chain learns that it has the wrong number of features only by running.
             stage = _Stage(False, flatten(self.front.layers))
             self._forward(stage, [(np.zeros((2, self.source.num_features), np.float32),)])
+            if (
+                self.device.type == "cpu" and self.front.layers.state_dict()
+            ):  # which may enter a matrix product
+                random, size = np.random.default_rng(0), self.source.num_features
+                inputs = [(random.standard_normal((n, size), np.float32),) for n in _TRIAL_FRAMES]
+                with restoring_threads(), self._pool() as pool:
+                    self._equalizes_alone = pool.submit(self._depends_on_batch, stage, inputs).result()
 
     def _try_extraction(self) -> bool:
-        """Return whether audio must go one utterance at a time.
-
-        Rounding can swap two ranks. So the CPU, whose output is to be the same however a job is divided, takes
-        batches only if they change no bit. That depends on its matrix library, and never holds with an enhancer.
-        """
+        """Return whether audio must go one utterance at a time, as it does on the CPU with any enhancer."""
         random, size = np.random.default_rng(0), self.source.samples_per_frame
         clips = [(random.normal(0, 0.1, int(n * size)).astype(np.float32),) for n in _TRIAL_FRAMES]
         if self.device.type != "cpu" or self.front.enhancer is not None:
             self._forward(_Stage(True), clips[:1])
             return self.device.type == "cpu"
-        alone = [self._forward(_Stage(True), [clip])[0] for clip in clips]
-        return not all(map(np.array_equal, alone, self._attempt(_Stage(True), clips)))
+        self._forward(_Stage(True), clips[-1:])
+        return self._depends_on_batch(_Stage(True), clips)
+
+    def _depends_on_batch(self, stage: _Stage, inputs: list[Input]) -> bool:
+        """Whether a batch changes any bit, which depends on the matrix library.
+
+        Rounding can swap two ranks, and the CPU's output is to be the same however a job is divided.
+        """
+        alone = [self._attempt(stage, [item])[0] for item in inputs]
+        return not all(map(np.array_equal, alone, self._attempt(stage, inputs)))
 
     def outputs(self, units: Iterable[Unit], load: Load) -> Iterator[Chunk]:
         """The front end's output for the units, in their order, a few batches at a time."""
@@ -205,12 +218,13 @@ class Pipeline:
         if self.voice and not stage.extracts:
             weights = (join([self._weights[entry] for entry, _ in group]) for group in groups)
             inputs = [(*values, own) for values, own in zip(inputs, weights, strict=True)]
-        budget = self._budget
+        is_alone = (stage.extracts and self._extracts_alone) or (stage.layers and self._equalizes_alone)
+        budget = 1 if is_alone else self._budget
         if stage.extracts and self.device.type == "cpu":  # Here padding costs more than further calls do.
-            budget = 1 if self._extracts_alone else min(budget, _CPU_AUDIO_FRAMES)
+            budget = min(budget, _CPU_AUDIO_FRAMES)
         batches = list(cut_batches([self.source.count_frames(item[0]) for item in inputs], budget))
         # A lone batch of features stays in this thread, where torch may spread it over the cores itself.
-        is_spread = self._threads > 1 and (len(batches) > 1 or stage.extracts)
+        is_spread = self._threads > 1 and (len(batches) > 1 or stage.extracts or is_alone)
         outputs = (pool.map if is_spread else map)(
             lambda b: self._attempt(stage, [inputs[i] for i in b]), batches
         )

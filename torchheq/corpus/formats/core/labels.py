@@ -1,5 +1,6 @@
 """A number for each frame, given beside an input: classes from an alignment, and weights of voice activity."""
 
+import hashlib
 import io
 import os
 import re
@@ -13,7 +14,7 @@ import numpy as np
 from torchheq.corpus.formats.core.lists import as_table, decode_lines, duplicate_key, unquote
 from torchheq.corpus.formats.core.locations import Locator, open_file, output_of
 from torchheq.corpus.formats.core.side_tables import look_up, parse_ctm, split_specifier
-from torchheq.corpus.formats.core.streams import is_stream, open_table
+from torchheq.corpus.formats.core.streams import file_state, is_stream, open_table
 from torchheq.corpus.formats.core.utterance import (
     CorpusError,
     Entry,
@@ -40,9 +41,12 @@ class Labels:
         path: A file, which may be compressed with gzip, or a Kaldi specifier.
         as_manners: Read names as ARPAbet phones, and give their manners. Otherwise each name is a class.
         frame_shift_ms: Time between frames, if the utterances' own is not to be used.
+        allow_commands: Run the shell commands that a script holds.
     """
 
-    def __init__(self, path: FilePath, *, as_manners: bool, frame_shift_ms: float | None) -> None:
+    def __init__(
+        self, path: FilePath, *, as_manners: bool, frame_shift_ms: float | None, allow_commands: bool = False
+    ) -> None:
         flags, self.path = split_specifier(path)
         self.files = {self.path}
         self._as_manners, self._frame_shift_ms = as_manners, frame_shift_ms
@@ -50,7 +54,9 @@ class Labels:
         self._labels: dict[str, np.ndarray | Segments] = {}
         with open_table(self.path) as (head, file):
             if "scp" in flags:
-                script = _Script(self.path, list(decode_lines(file, self.path)), allow_commands=False)
+                script = _Script(
+                    self.path, list(decode_lines(file, self.path)), allow_commands=allow_commands
+                )
                 self.files |= script.files
                 self._labels.update((key, self._whole(key, load())) for key, load in script.loaders.items())
             elif _BINARY_START.match(head):
@@ -130,6 +136,11 @@ class VoiceActivity:
         self.files = {self.path}
         self._loaders: dict[str, Callable[[], np.ndarray]]
         with open_table(self.path) as (head, file):
+            # A pipe leaves no file by which a job that resumes could tell that it is the same.
+            self._piped = ""
+            if is_stream(self.path):
+                file = io.BytesIO(content := file.read())
+                self._piped = hashlib.sha256(content).hexdigest()
             if _BINARY_START.match(head):
                 self._loaders = {key: vector.copy for key, vector in _read_archive(file, self.path).items()}
             elif (lines := list(decode_lines(file, self.path))) and _VECTOR_LINE.match(lines[0][1]):
@@ -142,6 +153,10 @@ class VoiceActivity:
                 self._loaders, self.files = script.loaders, self.files | script.files
         if not self._loaders:
             raise CorpusError(f"{self.path} holds no vectors of voice activity")
+
+    def stamp(self) -> list[object]:
+        """What changes if the weights do."""
+        return [(path == self.path and self._piped) or file_state(path) for path in sorted(self.files)]
 
     def of(self, entry: Entry, utterance: Utterance) -> np.ndarray:
         """The weights of an utterance's frames, shape ``(time,)``."""
