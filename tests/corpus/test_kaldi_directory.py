@@ -41,6 +41,8 @@ def test_other_files_are_kept_for_the_utterances_written(tmp_path):
         "stm": 2 * [";; all\nr A ann 0 1 OUI\n"],
         "glm": 2 * ["* name 'x'\n"],
         "conf/mfcc.conf": 2 * ["--dither=0\n"],
+        "feats_type": ("raw\n", "extracted\n"),
+        "feats_dim": ("80\n", "39\n"),
         "vad.ark": ("a [ 1 ]\n", None),
         "cmvn.scp": ("ann cmvn.ark:4\n", None),
     }
@@ -65,8 +67,10 @@ def test_old_statistics_do_not_stay_beside_new_features(tmp_path, caplog, output
     assert (data / "cmvn.scp").read_text() == "new"
 
 
-def test_an_unusual_frame_shift_is_stated(tmp_path):
+def test_an_unusual_frame_shift_is_stated_and_outdates_the_voice_activity(tmp_path, caplog):
     write_audio(tmp_path / "in/a.wav")
+    (tmp_path / "in/wav.scp").write_text("a a.wav\n")
+    (tmp_path / "in/vad.scp").write_text("a vad.ark:2\n")
     corpus.apply(
         HEQ,
         tmp_path / "in",
@@ -75,6 +79,7 @@ def test_an_unusual_frame_shift_is_stated(tmp_path):
         extractor=torchheq.MFCC(8000, frame_shift_ms=20),
     )
     assert (tmp_path / "out/frame_shift").read_text() == "0.02\n"
+    assert not (tmp_path / "out/vad.scp").exists() and "another frame shift" in caplog.text
 
 
 def test_no_key_is_written_that_could_not_be_read(tmp_path):

@@ -91,6 +91,7 @@ class Job:
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "stop"),
     [("folder", Job.killed_at), ("archive", Job.killed_at), *((kind, Job.stopped_at) for kind in OUTPUTS)],
@@ -111,6 +112,7 @@ def test_a_stop_at_every_step(tmp_path, kind, stop):
     assert {0, 5} < resumed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["folder", "archive"])
 def test_a_stop_at_every_step_of_overwriting(tmp_path, kind):
     job = Job(tmp_path, kind)
@@ -129,6 +131,7 @@ def test_a_stop_at_every_step_of_overwriting(tmp_path, kind):
     assert len(resumed) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piped", [False, True])
 def test_repeated_kills_still_end(tmp_path, piped):
     job = Job(tmp_path, count=20)
@@ -138,6 +141,7 @@ def test_repeated_kills_still_end(tmp_path, piped):
     assert_equalized(read_all(job.folder / "o.scp"), job.inputs)
 
 
+@pytest.mark.slow
 def test_a_real_limit_on_the_disk(tmp_path):
     job = Job(tmp_path, count=20)
 
@@ -152,6 +156,7 @@ def test_a_real_limit_on_the_disk(tmp_path):
     assert_equalized(read_all(job.folder / "o.ark"), job.inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["folder", "archive"])
 @pytest.mark.parametrize("finished", [False, True])
 @pytest.mark.parametrize("change", ["model", "format", "pooling", "input", "piped input"])
@@ -307,6 +312,17 @@ def test_an_output_inside_a_data_directory_resumes(tmp_path, output):
     assert 0 < job().resumed < 5
     assert job().resumed == 5
     assert_equalized(read_all(job.source / ("heq.scp" if "scp" in output else "heq")), job.inputs)
+
+
+def test_a_data_directory_may_gain_and_lose_files_between_runs(tmp_path):
+    source, output = data_directory(tmp_path / "data", matrices()), tmp_path / "out"
+    (source / "stm").write_text("kept")
+    corpus.apply(HEQ, source, output, format="kaldi")
+    (source / "glm").write_text("comes first")
+    assert corpus.apply(HEQ, source, output, format="kaldi").resumed == 8
+    assert [(output / name).read_text() for name in ("glm", "stm")] == ["comes first", "kept"]
+    (source / "glm").unlink()
+    assert corpus.apply(HEQ, source, output, format="kaldi").resumed == 8
 
 
 @pytest.mark.parametrize("name", ["o.ark", "o.npz", "o.jsonl"])

@@ -95,6 +95,7 @@ def test_keys_that_repeat_among_shards_get_the_shard_in_front(tmp_path, caplog):
     assert corpus.read(tmp_path).keys() == ["unpacked"] and "2 .tar" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["tar", "tar.gz", "parquet"])
 def test_shards_divide_and_resume(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr(tars, "_PIECE", 5000)
@@ -250,6 +251,16 @@ def test_parquet_columns(tmp_path):
     (tmp_path / "in.parquet").write_bytes((STORED / "datasets.parquet").read_bytes()[:-99])
     with pytest.raises(CorpusError, match="cut short"):
         corpus.read(tmp_path / "in.parquet")
+
+
+def test_nested_columns_are_kept_unless_they_are_bulky(tmp_path, caplog):
+    write_audio(tmp_path / "a.wav")
+    small = {"words": ["one", "two"], "room": {"size": 3}}
+    row = {"audio": {"bytes": (tmp_path / "a.wav").read_bytes()}, "inputs": [0.0] * 999, **small}
+    pyarrow.parquet.write_table(pyarrow.Table.from_pylist([row]), tmp_path / "in.parquet")
+    corpus.apply(torchheq.CMN(), tmp_path / "in.parquet", tmp_path / "out.jsonl")
+    assert json.loads((tmp_path / "out.jsonl").read_text())["supervisions"][0]["custom"] == small
+    assert "bulky: inputs" in caplog.text
 
 
 def test_a_missing_library_stops_the_job_and_is_named(monkeypatch):

@@ -108,6 +108,12 @@ def test_a_spreadsheet_may_quote_a_sentence_of_common_voice(tmp_path, audio, tex
     assert [utterance.text for utterance in corpus.read(tmp_path / "in.tsv")] == [text, TEXTS[1]]
 
 
+def test_a_split_of_common_voice_may_lie_below_its_clips(tmp_path, audio):
+    (tmp_path / "splits").mkdir()
+    (tmp_path / "splits/mine.tsv").write_text(MANIFESTS["validated.tsv"], "utf-8")
+    assert_read(tmp_path / "splits/mine.tsv", audio)
+
+
 def test_json_may_be_a_list_or_indented_with_any_case(tmp_path, audio):
     upper = [{name.upper(): value for name, value in row.items()} for row in NEMO]
     for text in (

@@ -1,6 +1,7 @@
 """Common Voice's TSV files, whose ``path`` column names a file in ``clips/``."""
 
 import os
+from itertools import chain
 
 from torchheq.corpus.formats.core.base import Format, Input
 from torchheq.corpus.formats.core.lists import keys_from_names
@@ -27,9 +28,7 @@ class CommonVoice(Format):
         entries, names = [], []
         for row in read_rows(source, header, bare_tabs=True):
             names.append(name := row.required(*_PATH_NAMES))
-            entries.append(
-                row.describe(source.entry("", row.where, _find(source._folder, name)), *_TEXT_NAMES)
-            )
+            entries.append(row.describe(source.entry("", row.where, _find(source, name)), *_TEXT_NAMES))
         for entry, key in zip(entries, keys_from_names(names), strict=True):
             entry.key = key
         return entries
@@ -39,10 +38,9 @@ def _header(source: Input) -> Header | None:
     return find_header(source, _PATH_NAMES, ["client_id", "sentence"])
 
 
-def _find(folder: str, name: str) -> str:
-    # The first releases left the suffix out.
-    paths = (
-        os.path.join(folder, *parts)
-        for parts in [("clips", name), ("audios", name), ("clips", f"{name}.mp3")]
-    )
-    return next(filter(os.path.exists, paths), name)
+def _find(source: Input, name: str) -> str:
+    """Look beside the table, and then wherever a relative path is tried, since users' own splits move."""
+    places = f"clips/{name}", f"audios/{name}", f"clips/{name}.mp3"  # the first releases left the suffix out
+    beside = (os.path.join(source._folder, place) for place in places)
+    elsewhere = (source.locator.find_file(place, source._folder) for place in (name, *places))
+    return next(filter(os.path.exists, chain(beside, elsewhere)), name)

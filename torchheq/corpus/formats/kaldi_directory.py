@@ -93,8 +93,15 @@ class KaldiDirectory(Format):
             main["frame_shift"] = partial(_frame_shift, source.frame_shift)
         main["feats.scp"] = partial(write_script, archive)
         others = [name for name in (_other_files(source.path) if source.tables else ()) if name not in main]
+        if "vad.scp" in others and target.frame_shift:
+            old = _read_frame_shift(source.tables["frame_shift"]) if "frame_shift" in source.tables else None
+            if abs((old or 0.01) - target.frame_shift) > 1e-6:
+                others.remove("vad.scp")
+                warn(f"The vad.scp of {source.path} is for another frame shift, so it is not copied.")
         source.locator.lists += [os.path.join(source.path, name) for name in others]
         extras: dict[str, ListWriter] = {name: partial(copier.write, name) for name in others}
+        if target.reader.table("feats_type"):  # ESPnet's recipes choose their reader and input size by these
+            extras |= {"feats_type": _feats_type, "feats_dim": _feats_dim}
         if any(entry.text is not None for entry in target.reader.by_key.values()):
             extras["text"] = _text
         if (
@@ -194,6 +201,14 @@ def _text(file: IO[bytes], written: Written) -> None:
 
 def _frame_shift(seconds: float | None, file: IO[bytes], written: Written) -> None:
     file.write(f"{seconds}\n".encode())
+
+
+def _feats_type(file: IO[bytes], written: Written) -> None:
+    file.write(b"extracted\n")
+
+
+def _feats_dim(file: IO[bytes], written: Written) -> None:
+    file.writelines(b"%d\n" % record.features for _, record in written[:1])
 
 
 class _Copier:

@@ -22,6 +22,7 @@ _ID_NAMES = ("id", "key", "utt_id", "utterance_id", "audio_id", "segment_id")
 _TEXT_NAMES = ("text", "sentence", "transcription", "transcript", "normalized_text", "txt")
 _ROWS_AT_ONCE = 8
 _MAX_ROWS = 2**24
+_MAX_VALUES_IN_A_CELL = 256  # on average
 
 
 class Parquet(Format):
@@ -38,7 +39,7 @@ class Parquet(Format):
 
     def entries(self, source: Input) -> Iterator[Entry]:
         with _opened(source.path) as table:
-            shard = _Shard(source, table.schema_arrow)
+            shard = _Shard(source, table)
             if table.metadata.num_rows > _MAX_ROWS:
                 raise CorpusError(f"it is over the limit of {_MAX_ROWS:,} rows for one file")
             rows = [
@@ -75,8 +76,8 @@ def _opened(path: str) -> Iterator[Any]:
 class _Shard:
     """A row can be reached only from the start of its group, so a group's audio is spooled when one is wanted."""
 
-    def __init__(self, source: Input, schema: Any) -> None:
-        self._path, self._locator = source.path, source.locator
+    def __init__(self, source: Input, table: Any) -> None:
+        self._path, self._locator, schema = source.path, source.locator, table.schema_arrow
         found = [field for field in schema if _holds_audio(field)]
         if not found:
             raise CorpusError(
@@ -86,9 +87,10 @@ class _Shard:
         if len(found) > 1:
             warn(f"{source.path} has several columns that may hold audio. Only {audio.name!r} is read.")
         self.column = audio.name
-        self._small = [
-            field.name for field in schema if not field.type.num_fields and "binary" not in str(field.type)
-        ]
+        others = [field for field in schema if field not in found]
+        self._small = [field.name for field in others if _is_small(field, table.metadata)]
+        if large := [field.name for field in others if field.name not in self._small]:
+            warn(f"No output will have these columns of {source.path}, which are bulky: {', '.join(large)}.")
         self._small += [f"{audio.name}.path"] * ("path" in _parts(audio))
 
     def fields_in(self, table: Any, group: int) -> list[Item]:
@@ -117,6 +119,16 @@ class _Shard:
 
 def _parts(field: Any) -> set[str]:
     return {part.name for part in field.type} if str(field.type).startswith("struct") else set()
+
+
+def _is_small(field: Any, metadata: Any) -> bool:
+    """Whether a column can stay in memory for every row, as words and their times can, but not features."""
+    if "binary" in str(field.type) or not field.type.num_fields:
+        return "binary" not in str(field.type)
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = (group.column(number) for group in groups for number in range(group.num_columns))
+    values = sum(chunk.num_values for chunk in chunks if chunk.path_in_schema.startswith(f"{field.name}."))
+    return values <= _MAX_VALUES_IN_A_CELL * metadata.num_rows
 
 
 def _holds_audio(field: Any) -> bool:

@@ -133,8 +133,8 @@ class Journal(ExitStack):
     def published(self) -> list[Path]:
         """The final files that this journal made, and that nobody has changed since."""
         states = _read_header(self.state / "finished.log").get("new", [])
-        pairs = zip(self.output.products, states, strict=False)
-        return [path for path, state in pairs if file_state(path) == state]
+        # Not by their places, which move when a data directory gains or loses a file that is copied.
+        return [path for path in self.output.products if file_state(path) in states]
 
     def is_finished(self) -> bool:
         """Whether the job has ended, and no work has been added since."""
@@ -248,11 +248,12 @@ class Journal(ExitStack):
         sources = [_staged(path) for path in self.output.products]
         if header.get("from part"):
             sources[0] = self.state / "part-0.data"
-        files = zip(sources, self.output.products, header.get("new", []), header.get("old", []), strict=False)
+        states = list(zip(header.get("new", []), header.get("old", []), strict=False))
         moves = [
             (source, path)
-            for source, path, new, old in files
-            if file_state(source) == new and file_state(path) in (None, old)
+            for source, path in zip(sources, self.output.products, strict=True)
+            for staged, present in [(file_state(source), file_state(path))]
+            if any(staged == new and present in (None, old) for new, old in states)
         ]
         # An old script must never point into a new archive.
         for _, path in moves[1:]:
