@@ -72,6 +72,7 @@ def test_every_class_passes_on_the_cpu():
     assert table["GaussianHEQ"]["Back end"] == "numba" and table["GlobalMVN"]["Back end"] == "torch"
 
 
+@pytest.mark.slow
 def test_the_report_has_versions_and_times_beside_cmvn():
     result, table = check("--only", "CMN")
     assert result.exit_code == 0 and result.stdout.endswith("1 check passed.\n")
@@ -79,6 +80,7 @@ def test_the_report_has_versions_and_times_beside_cmvn():
     assert float(table["CMN"]["Forward ms"]) > 0 and float(table["CMN"]["Forward / CMVN"]) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "verdict", "note"),
     [
@@ -96,6 +98,7 @@ def test_a_broken_back_end_is_caught(damage, fault, verdict, note):
     assert (table["Rank"]["Result"], table["CMN"]["Result"]) == (verdict, "ok")
 
 
+@pytest.mark.slow
 def test_a_back_end_that_is_not_installed_is_no_failure(monkeypatch):
     def missing(*_):
         raise ModuleNotFoundError("No module named 'numba'", name="numba")

@@ -1,6 +1,7 @@
 """The command line, from its arguments to its messages and exit status."""
 
 import gzip
+import logging
 import random
 import shlex
 import subprocess
@@ -26,6 +27,7 @@ INPUTS = matrices(20, 13)
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(logging.getLogger("torchheq.compiler"), "disabled", True)  # It speaks on first use.
     write_folder(tmp_path / "in", INPUTS)
 
     def invoke(command, status=0, **options):
@@ -36,6 +38,7 @@ def run(tmp_path, monkeypatch):
     return invoke
 
 
+@pytest.mark.slow
 def test_help_and_info_on_an_input_import_no_torch(run):
     script = """if True:
         import sys
@@ -51,15 +54,20 @@ def test_help_and_info_on_an_input_import_no_torch(run):
     assert "Utterances: 20" in output
 
 
-@pytest.mark.parametrize("method", ["sigmoid", "adapted"])
-def test_an4(run, data, tmp_path, method):
-    run(f"fit --method {method} {data}/an4/wav/an4_clstk m.safetensors")
-    run(f"apply --model m.safetensors {data}/an4/wav/an4test_clstk out")
-    written = [np.load(path) for path in (tmp_path / "out").rglob("*.npy")]
+@pytest.mark.slow
+def test_an4(run, data, tmp_path):
+    test = data / "an4/wav/an4test_clstk"
+    run(f"fit --method adapted {data}/an4/wav/an4_clstk/fash m.safetensors")
+    run(f"apply --model m.safetensors {test} out")
+    written, front = read_all("out"), torchheq.load_front_end("m.safetensors")
     assert len(written) == 130
-    assert all(values.shape[1] == 39 and np.isfinite(values).all() for values in written)
+    for path in sorted(test.rglob("*.*"))[::26]:
+        expected = front(torch.from_numpy(soundfile.read(path, dtype="float32")[0]))[0]
+        found = written[path.relative_to(test).with_suffix("").as_posix()]
+        assert np.abs(found - expected.numpy()).mean() < 1e-3  # Rounding may swap a few ranks.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [method for method in METHODS if method != "robust"])
 def test_every_method_on_features(run, tmp_path, method):
     (tmp_path / "labels").write_text(
@@ -76,6 +84,7 @@ def test_every_method_on_features(run, tmp_path, method):
     assert METHODS[method] in run("info model").stdout
 
 
+@pytest.mark.slow
 def test_robust_makes_its_own_features(run, tmp_path):
     waveforms, lengths, _, rate = torchheq.audio.synthetic_speech()
     (tmp_path / "wav").mkdir()
@@ -154,6 +163,7 @@ def test_methods_lists_the_options(run):
     assert "  sigmoid(num_sigmoids=11, slope=30.0," in run("methods").stdout
 
 
+@pytest.mark.slow
 def test_a_filter_in_a_pipe(run, tmp_path):
     content = write_ark(tmp_path / "in.ark", INPUTS).read_bytes()
     for output in "ark:-", "ark,t:-":
@@ -227,6 +237,7 @@ def test_mistakes_get_one_clear_line_and_leave_nothing(run, tmp_path, command, s
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "small"]
 
 
+@pytest.mark.slow
 def test_fuzzed_methods_are_built_or_refused():
     generator, built = random.Random(0), 0
     words = ["sigmoid", "adapted", "cdf", "soft-rank", "slope", "base", "2", "-1.5", "nan", "none", "", " "]

@@ -198,6 +198,7 @@ INPUTS += " a.flac a.ogg a.mp3 a.tar nemo.json speechbrain.json a.csv"
 TABLES, LABELS = ["wav.scp", "segments", "utt2spk"], ["a.ctm", "phones.txt", "classes.txt", "ali.ark"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", [*INPUTS.split(), *TABLES, *LABELS])
 def test_fuzzed_files_are_read_or_refused(tmp_path, name):

@@ -154,6 +154,7 @@ def test_script_ranges(tmp_path):
         read_all(tmp_path / "in.scp")
 
 
+@pytest.mark.slow
 def test_pipes_in_and_out(tmp_path):
     inputs = matrices()
     source = write_ark(tmp_path / "in.ark", inputs)
