@@ -14,8 +14,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import click
@@ -118,7 +119,8 @@ def time_audio(hours: float, device: str, folder: str | None) -> None:
 
     extractor = torchheq.LogMel(SAMPLE_RATE, num_mels=NUM_FEATURES, style="kaldi")
     front, threads = torchheq.FrontEnd(extractor, torchheq.GaussianHEQ()), torch.get_num_threads()
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+    processes = ProcessPoolExecutor(threads, get_context("spawn"), torch.set_num_threads, (1,))
+    with tempfile.TemporaryDirectory(dir=folder) as scratch, processes:
         paths, output = write_flac(Path(scratch, "audio"), hours), Path(scratch, "out")
         waveforms = list(map(decode, paths))
         cuts = lhotse.CutSet.from_cuts(lhotse.Recording.from_file(path).to_cut() for path in paths)
@@ -138,7 +140,12 @@ def time_audio(hours: float, device: str, folder: str | None) -> None:
         def store(workers: int, count: int) -> None:
             torch.set_num_threads(threads // workers)
             cuts.subset(first=max(count, workers)).compute_and_store_features(
-                lhotse.Fbank(), output, workers, storage_type=lhotse.NumpyFilesWriter, progress_bar=False
+                lhotse.Fbank(),
+                output,
+                workers,
+                executor=processes if workers > 1 else None,
+                storage_type=lhotse.NumpyFilesWriter,
+                progress_bar=False,
             )
 
         jobs: dict[str, Callable[[int], None]] = {
@@ -147,13 +154,11 @@ def time_audio(hours: float, device: str, folder: str | None) -> None:
             f"The same on {threads} threads": partial(decode_all, threads),
             "Extraction alone, from memory": extract,
             "lhotse's `compute_and_store_features`, which equalizes nothing": partial(store, 1),
-            f"The same with `num_jobs={threads}`, and the start of its processes": partial(store, threads),
+            f"The same on {threads} processes that are already running": partial(store, threads),
         }
         times: dict[str, list[float]] = {name: [] for name in jobs}
-        for turn in range(
-            TURNS + 1
-        ):  # The first only warms up. Starting processes is slow, so that is timed once.
-            for name, job in list(jobs.items())[: None if turn == TURNS else -1]:
+        for turn in range(TURNS + 1):  # The first only warms up.
+            for name, job in jobs.items():
                 output.mkdir()
                 torch.set_num_threads(threads)
                 elapsed = seconds(partial(job, len(paths) if turn else 1))
