@@ -14,7 +14,7 @@ from tests.corpus.test_manifests import HEQ, cuts, load_checked, with_features  
 from torchheq import corpus
 from torchheq.corpus.formats import Labels, Reader
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::DeprecationWarning")]
 
 
 def fit(cut):
