@@ -2,6 +2,7 @@
 
 import os
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -55,7 +56,13 @@ def export_stream(
         raise TypeError(f"module must be a FrontEnd or a feature layer, but got a {type(module).__name__}.")
     front = module if isinstance(module, FrontEnd) else FrontEnd(None, module)
     front._look_ahead()
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}, because its folder does not exist.")
     if front.extractor is not None:
+        if num_features is not None:
+            raise ValueError(
+                "num_features is the size of an input frame, but this front end takes audio. Leave it out."
+            )
         shape: tuple[int, ...] = (3, 1000)
         facts: dict[str, Any] = {"sample_rate": front.sample_rate, "delay_ms": front.delay_ms}
     elif width := num_features or front.layers.num_features:

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import torch
@@ -56,34 +57,43 @@ def _in_onnx(front: torchheq.FrontEnd, audio: torch.Tensor) -> Job:
     return job
 
 
-def _cells(seconds: float, peer: float) -> list[str]:
-    chunk = seconds / CHUNKS
-    return [f"{1e6 * chunk:.0f}", f"{CHUNK / RATE / chunk:.0f}", f"{peer / chunk:.1f}x"]
+def _cells(seconds: list[float]) -> list[str]:
+    middle, slowest, fastest = (CHUNK / RATE / pick(seconds) for pick in (median, max, min))
+    return [f"{1e6 * median(seconds):.0f}", f"{middle:.0f} ({slowest:.0f} to {fastest:.0f})"]
 
 
 def one_stream(device: str) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     audio = 0.1 * torch.randn(10 * RATE, generator=torch.Generator().manual_seed(0)).to(device)
-    rows = []
-    for title, build in FRONT_ENDS.items():
-        front, is_last = build().to(device).fit([audio]), title == list(FRONT_ENDS)[-1]
-        jobs = {"The same in ONNX Runtime, on the CPU": _in_onnx(front, audio)} if is_last else {}
-        with torch.inference_mode():
-            state = late = front.stream(audio)[1]
-            jobs = {title: partial(_in_torch, front, state, audio)} | jobs
-            if is_last:
-                for _ in range(360):
-                    late = front.stream(audio, late)[1]
-                jobs["The same in torch, after an hour"] = partial(_in_torch, front, late, audio)
-                drift = (_in_torch(front, late, audio) - _in_torch(front, state, audio)).abs().max()
-            times = median_seconds(jobs | {"peer": partial(front, audio[: WINDOW * RATE // 100])}, device)
-        peer = times.pop("peer")
-        rows += [[name, f"{front.delay_ms:g}", *_cells(seconds, peer)] for name, seconds in times.items()]
+    fronts = {title: build().to(device).fit([audio]) for title, build in FRONT_ENDS.items()}
+    last = list(fronts.values())[-1]
+    exported = _in_onnx(last, audio)
+    with torch.inference_mode():
+        jobs: dict[str, Job] = {
+            title: partial(_in_torch, front, front.stream(audio)[1], audio) for title, front in fronts.items()
+        }
+        state = late = last.stream(audio)[1]
+        for _ in range(360):
+            late = last.stream(audio, late)[1]
+        drift = (_in_torch(last, late, audio) - _in_torch(last, state, audio)).abs().max()
+        jobs["The same, after an hour"] = partial(_in_torch, last, late, audio)
+        jobs["The same in ONNX Runtime, on the CPU"] = exported
+        # Many short turns: the time of so small a call moves with whatever else the processor is doing.
+        jobs["peer"] = partial(last, audio[: WINDOW * RATE // 100])
+        rounds = [median_seconds(jobs, device, turn=0.05) for _ in range(5)]
+    rows = [
+        [title, f"{fronts.get(title, last).delay_ms:g}", *_cells([times[title] / CHUNKS for times in rounds])]
+        for title in list(jobs)[:-1]
+    ]
+    title = list(fronts)[-1]
+    gain = median(times["peer"] * CHUNKS / times[title] for times in rounds)
     torch.set_num_threads(threads)
     print(
         f"One stream in chunks of {1000 * CHUNK // RATE} ms, on one thread, with windows of {WINDOW} frames.\n"
     )
-    header = ["Front end", "Delay, ms", "Microseconds a chunk", "Times real time", "Against 3 s offline"]
-    print_table(header, rows)
+    print_table(
+        ["Front end", "Delay, ms", "Microseconds a chunk", "Times real time (range of 5 rounds)"], rows
+    )
+    print(f"For {title}, a chunk is {gain:.1f} times as fast as a call on the window's audio.")
     print(f"After an hour, the features of the same audio differ by at most {drift:.1g}.\n")

@@ -218,6 +218,14 @@ def test_a_stream_stays_on_its_device():
     assert output.is_meta and all(tensor.is_meta for tensor in state)
 
 
+def doubled(base):
+    class Doubled(base):
+        def forward(self, values, lengths=None):
+            return super().forward(2 * values, lengths)
+
+    return Doubled
+
+
 REFUSED = {
     "MMSELSA": (
         lambda: heq.FrontEnd(heq.MFCC(RATE), enhancer=heq.MMSELSA(RATE)),
@@ -230,6 +238,12 @@ REFUSED = {
         r"cdf=WindowRank\(300, center=False",
     ),
     "VTS": (lambda: heq.FrontEnd(heq.MFCC(RATE), heq.VTS(39)), "SPLICE"),
+    "own forward of an extractor": (lambda: heq.FrontEnd(doubled(heq.MFCC)(RATE)), r"Doubled\.forward"),
+    "own forward of a layer": (
+        lambda: heq.FrontEnd(heq.MFCC(RATE), doubled(heq.ARMA)()),
+        r"Doubled\.forward",
+    ),
+    "own forward of a front end": (lambda: doubled(heq.FrontEnd)(heq.MFCC(RATE)), r"Doubled\.forward"),
     "anyone's module": (lambda: heq.FrontEnd(heq.MFCC(RATE), enhancer=torch.nn.Tanh()), "transform_chunk"),
     "no transform_chunk": (lambda: heq.FrontEnd(extend.Module()), "transform_chunk"),
 }

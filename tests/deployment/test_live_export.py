@@ -56,6 +56,10 @@ def test_the_lines_of_the_docs_export_a_front_end_that_serves_any_batch_and_cut(
 def test_what_cannot_be_exported_is_refused_at_once(tmp_path):
     with pytest.raises(ValueError, match="Pass num_features"):
         torchheq.export_stream(torchheq.ARMA(), tmp_path / "model")
+    with pytest.raises(ValueError, match="takes audio"):
+        torchheq.export_stream(torchheq.FrontEnd(torchheq.MFCC(8000)), tmp_path / "model", num_features=39)
+    with pytest.raises(FileNotFoundError, match="folder does not exist"):
+        torchheq.export_stream(torchheq.ARMA(), tmp_path / "missing/model", num_features=3)
     with pytest.raises(TypeError, match="must be a FrontEnd"):
         torchheq.export_stream(torchheq.MFCC(8000), tmp_path / "model")
     with pytest.raises(RuntimeError, match="not fitted"):

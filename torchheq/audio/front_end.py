@@ -47,6 +47,7 @@ class FrontEnd(Component):
 
     # Whether the layers suit only the features of this very extractor, one utterance at a time.
     _is_sealed = False
+    _left_out: str | None = None  # A subclass's method that `stream` would pass by.
 
     def __init__(
         self, extractor: nn.Module | None, *layers: FeatureLayer, enhancer: nn.Module | None = None
@@ -68,6 +69,7 @@ class FrontEnd(Component):
             size = size or layer.num_features
             size = size and layer._output_size(size)
         self.num_features: int | None = size
+        self._left_out = _left_out_of_streams(self)
         self._enhancer_takes_lengths = (
             enhancer is not None and "lengths" in inspect.signature(enhancer.forward).parameters
         )
@@ -171,6 +173,7 @@ class FrontEnd(Component):
         """
         if self.extractor is None:
             self.extract(chunk, lengths)  # For its errors.
+            self._look_ahead()
             output, counts, state = self.layers.stream(
                 chunk, state, final, lengths=lengths, return_lengths=True
             )
@@ -240,6 +243,11 @@ class FrontEnd(Component):
         return self
 
     def _look_ahead(self) -> int:
+        if self._left_out:
+            raise CannotStream(
+                f"This front end cannot stream, because that would leave out {self._left_out}. Do that work in a stage "
+                "of its own, with a transform_chunk: see docs/live.md."
+            )
         if self.extractor is None:
             self._refuse_lone_enhancer()
             return self.layers._look_ahead()
@@ -349,6 +357,19 @@ class FrontEnd(Component):
             for part in (self._layer, self.extractor, self.enhancer)
         )
         return layer, extractor, enhancer
+
+
+def _left_out_of_streams(front: FrontEnd) -> str | None:
+    """Name a method by which a subclass of one of our stages changes the offline result, and not the streamed one."""
+    stages = [part for part in front.modules() if isinstance(part, FrontEnd | Extractor | FeatureLayer)]
+    for stage in stages:
+        for cls in type(stage).__mro__:
+            if cls.__module__.startswith("torchheq.") or vars(cls).keys() & {"_stream", "transform_chunk"}:
+                break
+            for name in ("forward", "extract") if stage is front else ("forward",):
+                if name in vars(cls):
+                    return f"{cls.__name__}.{name}"
+    return None
 
 
 def _check_parts(extractor: Any, enhancer: Any) -> None:

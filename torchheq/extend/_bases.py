@@ -104,7 +104,8 @@ class FeatureLayer(_Learner):
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         return self.transform(features, lengths)
 
-    _look_ahead, _step = Module._look_ahead, Module._step
+    _look_ahead = Module._look_ahead
+    _step = Module._step  # type: ignore[assignment]
 
     def _output_size(self, num_features: int) -> int:
         return self.output_size(num_features)
