@@ -1,14 +1,18 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-toolkits test-lowest lint
+.PHONY: demo test test-quick test-toolkits test-lowest lint
 
 demo: .venv/has-package
 	$(BIN)/torchheq demo
 
 test: .venv/has-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+	$(PYTEST)
+
+test-quick: .venv/has-dev
+	$(PYTEST) -m "not slow"
 
 test-toolkits: .venv/has-dev
 	PYTHON=$(BIN)/python bash .ci/toolkits lightning hugging_face speechbrain espnet nemo icefall

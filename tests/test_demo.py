@@ -14,6 +14,8 @@ from torchheq.cli.demo.command import demo
 from torchheq.cli.demo.experiment import add_noise, load_clips
 from torchheq.cli.demo.scales import confusion, distance, fit_classes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):

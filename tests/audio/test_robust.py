@@ -19,6 +19,7 @@ from torchheq.audio.robust import training, vtln
 from torchheq.audio.robust.noise import Distorter
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 
+pytestmark = pytest.mark.slow
 RATE = 8000
 
 

@@ -81,11 +81,18 @@ def test_no_plain_operator_rounds_under_tf32(name, tf32):
 
 
 @pytest.mark.parametrize("name", ["FrontEnd", "MLAdaptedHEQ", "VTS", "HLDA", "MLLR"])
-def test_the_way_round_tf32_gives_the_same_results(name, request):
+def test_the_way_round_tf32_gives_the_same_results(name, monkeypatch):
     subject = SUBJECTS[name]
     expected = subject.output(subject.fitted())
-    request.getfixturevalue("tf32")
+    monkeypatch.setattr(dispatch, "_allows_rounding", lambda _: True)
     assert_close(subject.output(subject.fitted()), expected, atol=2e-3, rtol=2e-3)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends.mkldnn, "matmul"), reason="torch has one setting before 2.9")
+def test_the_flag_of_gpus_costs_the_cpu_nothing(tf32):
+    assert dispatch.rounds_products(torch.ones(1, device="meta")) and not dispatch.rounds_products(
+        torch.ones(1)
+    )
 
 
 @pytest.mark.parametrize("setting", ["high", "medium"])

@@ -9,6 +9,7 @@ import torchheq
 from tests.contract import cases
 from torchheq.extend._contract.subject import ROUNDING
 
+pytestmark = pytest.mark.slow
 SHARES = {"uneven": [range(4), range(4, 12)], "one-empty": [range(0), range(12)]}
 
 

@@ -8,6 +8,8 @@ from tests.deployment.cases import COMPILES, assert_matches, build, inputs
 from tests.integrations.snippets import run
 from torchheq.functional import portable_path
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _new_compiler():
@@ -43,7 +45,7 @@ def test_one_graph_serves_all_sizes(name):
         return
     compiled(torch.randn(3, 20, requires_grad=True))
     with torch.compiler.set_stance("fail_on_recompile"), pytest.raises(RuntimeError, match="recompile"):
-        compiled(torch.randn(3, 100, requires_grad=True))
+        compiled(torch.randn(3, 9000, requires_grad=True))
 
 
 class WeightedRank(torchheq.Rank):

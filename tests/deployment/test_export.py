@@ -8,7 +8,7 @@ from tests.integrations.snippets import run
 from torchheq._registry import REGISTRY
 from torchheq.integrations import ChannelsFirst
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::FutureWarning")]
 
 # Each export takes seconds, so these count as tested by the layer that calls them.
 WITHIN = {
@@ -72,7 +72,6 @@ def test_export_and_onnx_match_eager(name):
     assert_deploys(program, to_onnx(program), layer, inputs(name))
 
 
-@pytest.mark.slow
 def test_sliding_cmvn_and_kaldis_deltas_export():
     steps = torchheq.CMVN(window=7), torchheq.CMN(window=20, center=True), torchheq.Deltas(style="kaldi")
     layer = torchheq.Sequential(*steps)

@@ -96,6 +96,19 @@ def test_a_broken_version_costs_one_warning_unless_it_was_asked_for(fault, monke
         results()
 
 
+@pytest.mark.parametrize("obstacle", ["CUDA graph", "out of memory"])
+def test_a_check_that_must_wait_is_not_skipped_in_silence_for_a_named_back_end(obstacle, monkeypatch):
+    with monkeypatch.context() as patch:
+        if obstacle == "CUDA graph":
+            patch.setattr(dispatch, "is_recording", lambda _: True)
+        else:
+            patch.setattr(dispatch, "_check", lambda *_: torch.OutOfMemoryError(obstacle))
+        assert chosen() == "torch"
+        with torchheq.backend("numba"), pytest.raises(RuntimeError, match=obstacle):
+            chosen()
+    assert chosen() == "numba"
+
+
 def test_the_first_check_is_hidden_from_the_caller():
     features, state = FEATURES.clone().requires_grad_(), torch.get_rng_state()
     with torch.autocast("cpu"), torch.device("meta"):

@@ -111,3 +111,12 @@ def test_bad_windows_are_refused(options, message):
 def test_what_looks_ahead_does_not_stream(options):
     with pytest.raises(RuntimeError, match="cannot stream"):
         CMVN(**options).stream(torch.zeros(3, 2))
+
+
+@pytest.mark.parametrize("layer", [CMN(), CMVN()])
+def test_the_output_may_be_added_to_the_input_in_place(layer):
+    leaf = torch.randn(2, 9, 3, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    features = leaf.clone()
+    features += layer(features)
+    actual, expected = (torch.autograd.grad(x.sin().sum(), leaf) for x in (features, leaf + layer(leaf)))
+    torch.testing.assert_close(actual, expected)

@@ -1,4 +1,4 @@
-"""What a GPU would be given. ``TORCHHEQ_ALL_BINARIES=1`` compiles the float64 kernels too."""
+"""What a GPU would be given. ``TORCHHEQ_ALL_BINARIES=1`` compiles the float64 kernels for every target too."""
 
 import json
 import os
@@ -13,13 +13,13 @@ from tests import paths
 
 pytestmark = paths.TRITON
 PACKAGE = Path(torchheq.__file__).parent / "backends/triton"
-DTYPES = ["float32", "float64"] if os.environ.get("TORCHHEQ_ALL_BINARIES") else ["float32"]
+TARGETS = ["sm_80", "sm_90", "gfx942"]
+IN_FLOAT64 = TARGETS if os.environ.get("TORCHHEQ_ALL_BINARIES") else TARGETS[:1]
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_each_kernel_has_one_binary_with_no_spills_atomics_or_tf32(dtype, target):
-    command = [sys.executable, "-m", "tests.triton.compile_kernels", f"{dtype}:{target}"]
+@pytest.mark.parametrize("job", [f"float32:{x}" for x in TARGETS] + [f"float64:{x}" for x in IN_FLOAT64])
+def test_each_kernel_has_one_binary_with_no_spills_atomics_or_tf32(job):
+    command = [sys.executable, "-m", "tests.triton.compile_kernels", job]
     environment = {**os.environ, "TRITON_INTERPRET": "0"}
     result = subprocess.run(
         command, cwd=Path(__file__).parents[2], env=environment, text=True, capture_output=True

@@ -1,4 +1,4 @@
-"""Which back end runs an operator, and what a device can do. Nothing else asks what device it is on."""
+"""Which back end runs an operator, and what a device can do. No layer or operator asks what device it is on."""
 
 import os
 import platform
@@ -55,6 +55,7 @@ def backend(name: str) -> Iterator[None]:
     By default the CPU gets Numba, CUDA and ROCm get Triton, and other devices get torch; the variable
     ``TORCHHEQ_BACKEND`` replaces that default. An operator that the back end lacks runs in torch, as do exports
     and ``torch.func``. A backward pass uses the back end of its forward pass, even after the block has ended.
+    Activation checkpointing repeats the forward pass, so with it keep ``backward`` inside the block.
 
     Args:
         name: ``"torch"``, ``"numba"`` or ``"triton"``.
@@ -197,11 +198,10 @@ def rounds_products(tensor: Tensor) -> bool:
 
 @_constant
 def _allows_rounding(device: torch.device) -> bool:
-    settings = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    if (
-        settings[1] is None
-    ):  # Before torch 2.9. Since then, this getter raises if the newer setters were used.
+    on_host = getattr(torch.backends.mkldnn, "matmul", None)
+    if on_host is None:  # Before torch 2.9. Since then, this getter raises if the newer setters were used.
         return torch.get_float32_matmul_precision() != "highest" and has_float64(device)
+    settings = [on_host] if is_host(device) else [on_host, torch.backends.cuda.matmul]
     return any(item.fp32_precision in ("tf32", "bf16") for item in settings) and has_float64(device)
 
 
@@ -219,11 +219,10 @@ def send(tensor: Tensor, device: torch.device, dtype: torch.dtype, name: str) ->
             f"{name} is on the CPU while a CUDA graph is being captured, so a replay could not see new values. "
             f"Before the capture make it a tensor on {device}, and before each replay copy into that tensor."
         )
-    # CUDA takes its own copy of pageable memory at once. Pinned memory might change before it is read.
-    queued = device.type == "cuda" and not is_captured()
-    if queued and type(tensor) in PLAIN_TYPES and tensor.is_pinned():
-        tensor = tensor.clone()
-    return tensor.to(device, dtype, non_blocking=queued)
+    if device.type != "cuda" or not is_readable(tensor):
+        return tensor.to(device, dtype)
+    # Only a copy from pinned memory is sure not to wait. It is our own, since the caller's might change meanwhile.
+    return tensor.to(dtype, copy=True).pin_memory().to(device, non_blocking=True)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -259,10 +258,17 @@ def _resolve(
     key = operator, name, device, dtype, needs
     if key not in _verdicts:
         _check_name(name, "TORCHHEQ_BACKEND")
-        if is_recording(device):
-            return "torch"  # A check would become part of the graph.
+        if is_recording(device):  # A check would become part of the graph.
+            if requested:
+                raise RuntimeError(
+                    f"The {name} back end cannot check its {operator} while a CUDA graph is being captured. "
+                    "Call the layer, with its backward pass, once before the capture."
+                )
+            return "torch"
         found = _check(*key)
         if isinstance(found, Exception) and is_out_of_memory(found):
+            if requested:
+                raise found
             return "torch"  # That says nothing of the back end, so the next call checks again.
         _verdicts[key] = found
     verdict = _verdicts[key]
@@ -273,7 +279,7 @@ def _resolve(
             raise RuntimeError(_cannot_work(name, verdict)) from verdict
         if name not in _warned:
             _warned.add(name)
-            message = f"torchheq's {name} back end does not work here ({summarize(verdict)})."
+            message = f"torchheq's {name} back end does not work here for {operator} ({summarize(verdict)})."
             warnings.warn(f"{message} Plain torch gives the same results, more slowly.", stacklevel=2)
     return name if verdict is True else "torch"
 

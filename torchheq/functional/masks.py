@@ -70,7 +70,9 @@ def check_lengths(lengths: Lengths, values: Tensor, unit: str = "frames") -> Ten
                 f"lengths[{index}] is {length}, but must be between 0 and the input's {time} {unit} (shape "
                 f"{tuple(values.shape)}). Pass lengths in {unit}, with the input laid out as (batch, time, ...)."
             )
-    return send(lengths, values.device, torch.int64, "lengths")
+    checked = send(lengths, values.device, torch.int64, "lengths")
+    # A backward pass reads them, and an encoder that subsamples may by then have changed the caller's in place.
+    return checked.clone() if checked is lengths and torch.is_grad_enabled() else checked
 
 
 def as_batch(features: Tensor, lengths: Lengths, num_features: int | None = None) -> tuple[Tensor, Tensor]:

@@ -75,26 +75,17 @@ def distort(
 
 
 def reestimate(
-    environment: Environment, mixture: NoisyMixture, shares: Tensor, values: Tensor, damping: Tensor
+    environment: Environment, mixture: NoisyMixture, counts: Tensor, sums: Tensor, damping: Tensor
 ) -> Environment:
     """Take one Gauss-Newton step in the noise and the channel together.
 
     Args:
         environment: The point of the linearization.
         mixture: What :func:`distort` made of it.
-        shares: Posteriors, ``(batch, time, gaussian)``, 0 for frames that do not count.
-        values: The noisy frames.
+        counts: Each Gaussian's share of the frames, ``(batch, gaussian, 1)``.
+        sums: The noisy frames, summed with the same shares.
         damping: The precision, for each feature, with which both are held where they are.
     """
-    return reestimate_from_sums(
-        environment, mixture, shares.sum(1)[..., None], matmul(shares.mT, values), damping
-    )
-
-
-def reestimate_from_sums(
-    environment: Environment, mixture: NoisyMixture, counts: Tensor, sums: Tensor, damping: Tensor
-) -> Environment:
-    """The same from each Gaussian's count ``(batch, gaussian, 1)`` and its sum of the frames."""
     jacobians, variances = mixture.jacobians.movedim(1, -1), mixture.variances.mT
     identity = torch.eye(jacobians.shape[2], dtype=sums.dtype, device=sums.device)
     weights = (

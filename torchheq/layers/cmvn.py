@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchheq._component import check_choice, check_integer
 from torchheq._stream import CannotStream
+from torchheq.backends.dispatch import is_differentiated
 from torchheq.functional import torchscript
 from torchheq.functional.normalize import normalize
 from torchheq.functional.sliding_moments import normalize_in_windows
@@ -36,7 +37,9 @@ class _Normalization(FeatureLayer):
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         if self.window is None:
-            return normalize(features, lengths, self._norm_vars)
+            # The backward pass reads the input, which the caller is free to change in place meanwhile.
+            own = features.clone() if is_differentiated(features) else features
+            return normalize(own, lengths, self._norm_vars)
         return normalize_in_windows(
             features, lengths, self.window, self.center, self.min_window, self._norm_vars
         )

@@ -10,6 +10,7 @@ from torch.nn.functional import hardtanh
 
 from torchheq._component import check_integer, check_number
 from torchheq._stream import CannotStream
+from torchheq.backends.dispatch import is_captured
 from torchheq.functional import ranks, torchscript
 from torchheq.functional.blend import blend, exponential
 from torchheq.functional.masks import fill_missing, finish, is_surely_finite
@@ -117,7 +118,9 @@ class LearnableHEQ(FeatureLayer):
         if torch.jit.is_scripting():
             return start + change * torch.full([1], pace, dtype=torch.float32, device=change.device)
         else:
-            return torch.add(start, change if change.dtype == torch.float64 else change.float(), alpha=pace)
+            change = change if change.dtype == torch.float64 else change.float()
+            # `alpha` saves a launch, but torch.compile fails on it when it treats floats as inputs.
+            return start + pace * change if is_captured() else torch.add(start, change, alpha=pace)
 
     def _levels(self, features: Tensor, lengths: Tensor) -> Tensor:
         return ranks.cdf(features, lengths, None, self.temperatures, exact=False)

@@ -151,7 +151,7 @@ class VTS(Compensation):
         for _ in range(self.num_iterations):
             totals = Scorer(weights, mixture.means, mixture.variances).total(statics, moments)
             counts, sums = totals[..., :1], totals[..., 1:]
-            environment = vts.reestimate_from_sums(environment, mixture, counts, sums, _DAMPING / typical)
+            environment = vts.reestimate(environment, mixture, counts, sums, _DAMPING / typical)
             mixture = vts.distort(means, variances, environment, transform, self.exponent)
 
         shifts = Scorer(weights, mixture.means, mixture.variances).expect(statics, mixture.shifts)

@@ -4,7 +4,6 @@ A program works on one feature, so the batch is first transposed to make time co
 in registers, in blocks of ``(term, frame)``. The terms of all classes are counted through.
 """
 
-from functools import partial
 from typing import Any
 
 import triton
@@ -51,7 +50,7 @@ def _basis(levels, shares, utterance, feature, frame, index, live, time, width, 
     return value, tl.where(level == level, derivative, 0), share
 
 
-@partial(Kernel, warps=4)
+@Kernel
 def _sum(
     levels,
     shares,

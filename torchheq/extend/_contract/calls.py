@@ -19,6 +19,14 @@ def a_call_changes_neither_input_nor_state(subject: Subject) -> None:
     assert_close(dict(layer.state_dict()), state, rtol=0, atol=0)
 
 
+def lengths_may_change_before_the_backward_pass(subject: Subject) -> None:
+    layer, features, lengths = subject.fitted(), batch().requires_grad_(), LENGTHS.clone()
+    expected = torch.autograd.grad(layer(features, lengths).sin().sum(), features)
+    output = layer(features, lengths)
+    lengths //= 2
+    assert_close(torch.autograd.grad(output.sin().sum(), features), expected)
+
+
 def layout_and_the_form_of_lengths_do_not_matter(subject: Subject) -> None:
     layer = subject.fitted()
     expected = layer(batch(), LENGTHS)
