@@ -106,6 +106,7 @@ def test_each_curve_matches_its_torch_form_at_scipys_ranks(name, dtype):
     levels = torch.from_numpy(levels) / features.isfinite().sum(0)
     for layer in CURVES[name](), CURVES[name](cdf=torchheq.WindowRank(60)):
         state = {key: random(*value.shape) for key, value in layer.state_dict().items()}
+        state["fitted"] = torch.ones(())
         if "levels" in state:  # Knots that repeat, and that leave levels beyond both ends.
             state["levels"] = (20 * state["levels"].sigmoid()).round().sort().values / 20 + 1e-3
         layer.load_state_dict(state)
