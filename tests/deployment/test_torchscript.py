@@ -14,7 +14,7 @@ from tests.deployment.cases import assert_matches, build, hard_batch, inputs
 from tests.integrations.snippets import run, section
 from torchheq._registry import REGISTRY
 from torchheq.extend._contract.subject import first, noise
-from torchheq.integrations import ChannelsFirst
+from torchheq.integrations import ChannelsFirst, lhotse, speechbrain
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::FutureWarning",
@@ -133,6 +133,16 @@ def test_an_adapter_traces_with_its_layer():
     assert_matches(trace(features.mT, lengths), model(features.mT, lengths))
     with pytest.raises(RuntimeError, match=r"torch\.jit\.trace"):
         torch.jit.script(model)
+
+
+def test_a_toolkits_adapter_traces_and_says_so():
+    model = speechbrain.Normalize(build("LearnableHEQ"))
+    trace = torch.jit.trace(model, (hard_batch(2, 9)[0], torch.tensor([1, 0.5])), check_trace=False)
+    batch = cases.batch(), cases.LENGTHS / 70
+    assert_matches(trace(*batch), model(*batch))
+    for adapter in model, lhotse.Normalize(torchheq.CMVN()):
+        with pytest.raises(RuntimeError, match=r"cannot compile Normalize\. Use torch\.jit\.trace"):
+            torch.jit.script(adapter)
 
 
 def test_a_trace_that_holds_one_shape_does_not_go_on_to_onnx():

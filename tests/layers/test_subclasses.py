@@ -87,7 +87,13 @@ def squared_in_a_hook():
     return cdf
 
 
-@pytest.mark.parametrize("cdf", [SquaredInForward, squared_in_a_hook])
+def squared_on_the_instance():
+    cdf = torchheq.Rank()
+    cdf.forward = lambda *arguments: torchheq.Rank()(*arguments).square()
+    return cdf
+
+
+@pytest.mark.parametrize("cdf", [SquaredInForward, squared_in_a_hook, squared_on_the_instance])
 @pytest.mark.parametrize("name", [*REFERENCES, "AttributeHEQ", "SpatioTemporalHEQ", "SubbandHEQ"])
 def test_a_cdf_is_what_a_call_of_it_gives(name, cdf):
     layer, expected = (cases.fit(build(getattr(torchheq, name), cdf=make())) for make in (cdf, Squared))

@@ -4,7 +4,7 @@ import inspect
 import sys
 from collections.abc import Mapping
 from types import FrameType
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 
@@ -20,6 +20,13 @@ def check_layer(layer: FeatureLayer) -> FeatureLayer:
     if not isinstance(layer, FeatureLayer):
         raise TypeError(f"layer must be an instance such as torchheq.LearnableHEQ(80), but got {layer!r}.")
     return layer
+
+
+def refuse_script(adapter: torch.nn.Module) -> NoReturn:
+    """An adapter's ``__prepare_scriptable__``."""
+    raise RuntimeError(
+        f"torch.jit.script cannot compile {type(adapter).__name__}. Use torch.jit.trace, or script its layer alone."
+    )
 
 
 def build_layer(name: str, options: Mapping[str, Any], num_features: int | None = None) -> FeatureLayer:

@@ -8,7 +8,14 @@ from torch import Tensor
 
 from torchheq._model_file import load
 from torchheq.functional.masks import check_lengths
-from torchheq.integrations._common import CAUSAL, build_layer, caller_in, check_layer, first_state
+from torchheq.integrations._common import (
+    CAUSAL,
+    build_layer,
+    caller_in,
+    check_layer,
+    first_state,
+    refuse_script,
+)
 from torchheq.layers.base import FeatureLayer
 
 try:
@@ -40,6 +47,8 @@ class Normalize(AbsNormalize):
         model_file: In place of ``layer``, a file from :func:`torchheq.save` or ``torchheq fit``.
         **options: The arguments of the named class, such as ``num_features``.
     """
+
+    __prepare_scriptable__ = refuse_script
 
     def __init__(
         self,

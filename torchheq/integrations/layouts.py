@@ -1,13 +1,11 @@
 """Masks in place of lengths, and time on the last axis: the conventions of Hugging Face and NeMo."""
 
-from typing import NoReturn
-
 import torch
 from torch import Tensor, nn
 
 from torchheq._component import check_choice
 from torchheq.functional.masks import Lengths, check_lengths, frame_mask
-from torchheq.integrations._common import check_layer
+from torchheq.integrations._common import check_layer, refuse_script
 from torchheq.layers.base import FeatureLayer
 
 
@@ -36,6 +34,7 @@ class Masked(nn.Module):
     """
 
     _axes = ("batch", "time", "feature")
+    __prepare_scriptable__ = refuse_script
 
     def __init__(self, layer: FeatureLayer, *, keep_padding: bool = False) -> None:
         super().__init__()
@@ -67,11 +66,6 @@ class Masked(nn.Module):
                 )
             output = torch.where(valid[..., None], output, frames)
         return output.transpose(1, time_axis).contiguous()
-
-    def __prepare_scriptable__(self) -> NoReturn:
-        raise RuntimeError(
-            f"torch.jit.script cannot compile {type(self).__name__}. Use torch.jit.trace, or script its layer alone."
-        )
 
     def _check(self, features: Tensor, lengths: Lengths, mask: Tensor | None) -> None:
         for name, value in [("features", features), ("mask", features if mask is None else mask)]:

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor, nn
 
-from torchheq.integrations._common import check_layer
+from torchheq.integrations._common import check_layer, refuse_script
 from torchheq.integrations.layouts import transform_valid
 from torchheq.layers.base import FeatureLayer
 
@@ -26,6 +26,8 @@ class Normalize(nn.Module):
         >>> Normalize(torchheq.CMVN())(features).flatten()
         tensor([ 0., -1.,  1.])
     """
+
+    __prepare_scriptable__ = refuse_script
 
     def __init__(self, layer: FeatureLayer, *, padding_value: float = math.log(1e-10)) -> None:
         super().__init__()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchheq.functional.masks import frame_mask
-from torchheq.integrations._common import CAUSAL, build_layer, caller_in
+from torchheq.integrations._common import CAUSAL, build_layer, caller_in, refuse_script
 
 try:
     from nemo.collections.asr.modules import AudioToMelSpectrogramPreprocessor
@@ -40,6 +40,8 @@ class Preprocessor(AudioToMelSpectrogramPreprocessor):
         normalize: ``"NA"``, NeMo's word for no normalization of its own.
         **options: The other arguments of NeMo's class, such as ``features`` and ``window_size``.
     """
+
+    __prepare_scriptable__ = refuse_script
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchheq.functional.masks import is_readable
-from torchheq.integrations._common import CAUSAL, caller_in, check_layer, first_state
+from torchheq.integrations._common import CAUSAL, caller_in, check_layer, first_state, refuse_script
 from torchheq.layers.base import FeatureLayer
 
 __all__ = ["Normalize"]
@@ -27,6 +27,8 @@ class Normalize(nn.Module):
         >>> Normalize(torchheq.CMVN())(torch.tensor([[[1.0], [5.0], [9.0]]]), torch.tensor([2 / 3])).flatten()
         tensor([-1.,  1.,  0.])
     """
+
+    __prepare_scriptable__ = refuse_script
 
     def __init__(self, layer: FeatureLayer) -> None:
         super().__init__()

@@ -321,7 +321,10 @@ class FeatureLayer(Fittable):
 
     def _is_customized(self) -> bool:
         """Whether a call does more than ``_transform``, so that a layer around this one may take no shortcut."""
-        return self._has_own_forward or bool(self._forward_hooks) or bool(self._forward_pre_hooks)
+        is_hooked = bool(self._forward_hooks) or bool(self._forward_pre_hooks)
+        return (
+            self._has_own_forward or is_hooked or "forward" in self.__dict__
+        )  # Accelerate's hooks go there.
 
     def _refuse_stream(self) -> NoReturn:
         raise CannotStream(
