@@ -34,8 +34,8 @@ from torchheq import corpus
 NUM_FEATURES = 80
 FRAMES_PER_HOUR = 360_000
 SAMPLE_RATE = 16000
-TURNS = 3
-MANY = 200_000
+TURNS = 5
+MANY = 50_000
 
 
 def write_archive(path: Path, utterances: Iterable[tuple[str, np.ndarray]], *, sync: bool = True) -> None:
@@ -183,7 +183,7 @@ def time_audio(hours: float, device: str, folder: str | None) -> None:
                 f"Beside that with decoding on {threads} threads",
                 f"{own / (shared + extraction):.2f} times as long",
             ],
-            ["Beside the faster of lhotse's two", f"{min(peers) / own:.1f} times as fast"],
+            ["Beside the faster of lhotse's two", f"{min(peers) / own:.2f} times as fast"],
         ],
     )
 
@@ -203,7 +203,7 @@ def time_archives(hours: float, device: str, folder: str | None) -> None:
 
         jobs: dict[str, Callable[[Path, Path], None]] = {
             "`torchheq apply --method gaussian`": partial(ours, device),
-            "SciPy, one utterance at a time": partial(script, scipy_heq),
+            "SciPy, one utterance at a time: ten times its time for a tenth": partial(script, scipy_heq),
             "Only reading and writing": partial(script, np.asarray),
             "The same, without waiting for the disk": partial(script, np.asarray, sync=False),
         }
@@ -218,10 +218,11 @@ def time_archives(hours: float, device: str, folder: str | None) -> None:
         for turn in range(TURNS):
             for name, job in jobs.items():
                 if turn == 0 or "SciPy" not in name:
+                    source, scale = (small, 10) if "SciPy" in name else (large, 1)
                     start = time.process_time()
-                    wall = fresh(partial(seconds, partial(job, large, output)))
-                    times[name].append((wall, time.process_time() - start))
-        starting = statistics.median(fresh(partial(start_up, device, tiny, output)) for _ in range(TURNS))
+                    wall = fresh(partial(seconds, partial(job, source, output)))
+                    times[name].append((scale * wall, scale * (time.process_time() - start)))
+        starting = fresh(partial(start_up, device, tiny, output))
         peaks = [fresh(partial(in_new_process, peak_memory, device, path, output)) for path in (small, large)]
         write_archive(small, ((f"utterance-{n:010d}", np.ones((1, 1), np.float32)) for n in range(MANY)))
         overhead, kept = in_new_process(cost_of_an_utterance, tiny, small, output)
@@ -237,12 +238,17 @@ def time_archives(hours: float, device: str, folder: str | None) -> None:
         ],
     )
     own, scipy, copy, unsynced = (wall for wall, _ in medians)
+    applied, _, copied, _ = times.values()
+    ratios = [a[0] / b[0] for a, b in zip(applied, copied, strict=True)]
     growth = f"{peaks[0] / 1e6:.0f} MB to {peaks[1] / 1e6:.0f} MB, {peaks[1] / peaks[0] - 1:+.0%}"
     print_table(
         ["Measure", "Result"],
         [
             ["Beside SciPy", f"{scipy / own:.1f} times as fast"],
-            ["Beside only reading and writing", f"{own / copy:.1f} times as long"],
+            [
+                "Beside only reading and writing",
+                f"{own / copy:.2f} times as long; {min(ratios):.2f} to {max(ratios):.2f} by turn",
+            ],
             ["Beside that without waiting for the disk", f"{own / unsynced:.1f} times as long"],
             [f"Peak memory, from {hours / 10:g} to {hours:g} hours", growth],
             ["Each utterance, whatever its length", f"{1e6 * overhead:.0f} µs and {kept / 1e3:.1f} kB"],

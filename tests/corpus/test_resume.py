@@ -7,6 +7,8 @@ import os
 import resource
 import shutil
 import signal
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ import torchheq
 from tests.corpus.helpers import (
     assert_equalized,
     fork,
+    kaldi_entry,
     matrices,
     read_all,
     visible_files,
@@ -55,6 +58,12 @@ def fail_at(step, failure, patch):
     for name in "fsync", "replace", "unlink":
         guard(os, name)
     guard(journal, "_write_all")
+
+    def store_and_commit(self, utterances, store=journal.Journal.store):
+        store(self, utterances)
+        self._await_commit()
+
+    patch(journal.Journal, "store", store_and_commit)  # So that the steps keep one order.
 
 
 def kill():
@@ -139,6 +148,28 @@ def test_repeated_kills_still_end(tmp_path, piped):
     kills = next(count for count in range(40) if not job.killed_at(14))
     assert kills > 2
     assert_equalized(read_all(job.folder / "o.scp"), job.inputs)
+
+
+@pytest.mark.parametrize("committed", [1, 4])
+def test_writing_runs_ahead_of_a_commit_which_may_fail(tmp_path, monkeypatch, committed):
+    job, sync, syncs = Job(tmp_path), os.fsync, itertools.count()
+    job.source = write_ark(tmp_path / "in.ark", inputs := {key: np.eye(60, dtype="f4") for key in "abcde"})
+    size = len(kaldi_entry("a", inputs["a"]))
+
+    def fail_late(descriptor):
+        if threading.current_thread() is threading.main_thread() or next(syncs) < committed:
+            return sync(descriptor)
+        deadline = time.monotonic() + 30
+        while os.fstat(descriptor).st_size < min(committed + 2, 5) * size:
+            assert time.monotonic() < deadline, "the next utterance waits for this commit"
+            time.sleep(0.001)
+        fill_disk()
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Make room"):
+        patch.setattr(os, "fsync", fail_late)
+        job()
+    assert not visible_files(job.folder) and job().resumed == committed
+    assert_equalized(read_all(job.folder / "o.scp"), inputs)
 
 
 @pytest.mark.slow

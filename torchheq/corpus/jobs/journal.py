@@ -20,6 +20,7 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import lru_cache
 from itertools import accumulate
@@ -52,6 +53,7 @@ class Journal(ExitStack):
         self._parts = self.enter_context(ExitStack())
         self._log: IO[bytes] | None = None
         self._data: IO[bytes] | None = None
+        self._commit: Future[None] | None = None
 
     def recover(self, overwrite: bool) -> None:
         """Take the lock and undo the effects of a kill. One process does this before any writes."""
@@ -150,29 +152,46 @@ class Journal(ExitStack):
         if self._log is None:
             self._log = self._parts.enter_context(open(self.state / f"part-{self.rank}.log", "ab", 0))  # noqa: SIM115
             self._lock_log(self._log)
-        records = list(self._append(utterances) if self.output.archive else self._stage(utterances))
+        if self.output.archive:
+            self._append(utterances, self._log)
+            return
+        records = list(self._stage(utterances))
         _write_all(self._log, [_log_line(self._run, records)])
-        if self.output.folder:
-            # After the commit, so that no file of ours is ever taken for somebody else's.
-            for number, record in enumerate(records):
-                (self.root / record.file).parent.mkdir(parents=True, exist_ok=True)
-                os.replace(self._slot(number), self.root / record.file)
+        # After the commit, so that no file of ours is ever taken for somebody else's.
+        for number, record in enumerate(records):
+            (self.root / record.file).parent.mkdir(parents=True, exist_ok=True)
+            os.replace(self._slot(number), self.root / record.file)
 
     def close_parts(self) -> None:
         """End this process's writing. Windows neither renames nor deletes a file that any process has open."""
+        self._await_commit()
         self._parts.close()
         self._log = self._data = None
 
-    def _append(self, utterances: Sequence[tuple[Record, Pieces]]) -> Iterator[Record]:
-        path = self.state / f"part-{self.rank}.data"
+    def _append(self, utterances: Sequence[tuple[Record, Pieces]], log: IO[bytes]) -> None:
+        """Another thread waits for the disk and commits, while this one goes on to the next utterances."""
+
+        def commit(data: IO[bytes]) -> None:
+            os.fsync(data.fileno())
+            _write_all(log, [_log_line(self._run, records)])
+
+        path, records = self.state / f"part-{self.rank}.data", []
         if self._data is None:
             self._data = self._parts.enter_context(open(path, "ab", 0))  # noqa: SIM115
+            self._committer = self._parts.enter_context(
+                ThreadPoolExecutor(1)
+            )  # It ends before the files close.
         file, offset = os.path.relpath(path, self.root), self._data.tell()
         for record, pieces in utterances:
             size = _write_all(self._data, pieces)
-            yield record._replace(file=file, offset=offset, size=size)
+            records.append(record._replace(file=file, offset=offset, size=size))
             offset += size
-        os.fsync(self._data.fileno())
+        self._await_commit()
+        self._commit = self._committer.submit(commit, self._data)
+
+    def _await_commit(self) -> None:
+        if self._commit:
+            self._commit.result()
 
     def _slot(self, number: int) -> Path:
         return self.state / f"{self.rank}-{number}.partial"

@@ -256,12 +256,15 @@ class Pipeline:
             partial(self._compute, stage), list(zip(*inputs, strict=True)), least
         )
         results: list[Result] = []
+        is_finite = bool(torch.from_numpy(batch).sum().isfinite())  # One pass mostly answers for every row.
         for row, length, (given, *_) in zip(batch, lengths.tolist(), inputs, strict=True):
             values = row[:length]
             if not length:
                 results.append(
                     f"it lasts {1000 * len(given) / extractor.sample_rate:.1f} ms, which is less than one frame"
                 )
+            elif is_finite:
+                results.append(values)
             elif stage in self._extraction:  # The layers will rank an infinity.
                 results.append("its features hold NaN" if np.isnan(values.min()) else values)
             else:

@@ -191,7 +191,7 @@ def output_of(command: str) -> IO[bytes]:
 @contextmanager
 def open_file(path: str, offset: int | None = None) -> Iterator[IO[bytes]]:
     """Open a file that a list names. A pipe there could keep the job waiting for ever."""
-    if os.path.exists(path) and not os.path.isfile(path):
+    if not os.path.isfile(path) and os.path.exists(path):
         raise CorpusError(f"{path} is not a regular file")
     with open(path, "rb") as file:
         if offset is not None:
