@@ -64,7 +64,7 @@ def open_input(
     The front end shares its layers with ``model``, if that has any.
     """
     check_sample_rate(options.sample_rate)
-    kind = type(model) if isinstance(model, nn.Module) else getattr(model, "func", model)
+    kind: Any = type(model) if isinstance(model, nn.Module) else getattr(model, "func", model)
     is_whole = isinstance(kind, type) and issubclass(kind, FrontEnd)
     is_sealed = is_whole and kind._is_sealed
     if is_sealed and (options.extractor or options.enhancer or options.is_pooled or options.vad is not None):

@@ -120,14 +120,18 @@ class Pipeline:
                 self.device.type == "cpu" and self.front.layers.state_dict()
             ):  # which may enter a matrix product
                 random, size = np.random.default_rng(0), self.source.num_features
-                inputs = [(random.standard_normal((n, size), np.float32),) for n in _TRIAL_FRAMES]
+                inputs: list[Input] = [
+                    (random.standard_normal((n, size), np.float32),) for n in _TRIAL_FRAMES
+                ]
                 with restoring_threads(), self._pool() as pool:
                     self._equalizes_alone = pool.submit(self._depends_on_batch, stage, inputs).result()
 
     def _try_extraction(self) -> bool:
         """Return whether audio must go one utterance at a time, as it does on the CPU with any enhancer."""
         random, size = np.random.default_rng(0), self.source.samples_per_frame
-        clips = [(random.normal(0, 0.1, int(n * size)).astype(np.float32),) for n in _TRIAL_FRAMES]
+        clips: list[Input] = [
+            (random.normal(0, 0.1, int(n * size)).astype(np.float32),) for n in _TRIAL_FRAMES
+        ]
         if self.device.type != "cpu" or self.front.enhancer is not None:
             self._forward(_Stage(True), clips[:1])
             return self.device.type == "cpu"
