@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, ClassVar
 
 from torchheq.corpus.formats.core.base import Format, Input
 from torchheq.corpus.formats.core.locations import Locator, bad_entry
@@ -41,7 +41,7 @@ class KaldiArchive(Format):
     """Binary, text, double and compressed matrices may be mixed freely. Or it holds waveforms."""
 
     name = "kaldi-archive"
-    suffixes = (".ark",)
+    suffixes: ClassVar[tuple[str, ...]] = (".ark",)
     encodings = ("float64", "text", "compressed", "two-byte", "one-byte")
     _title = "Kaldi archives"
     _forms = ("file", "ark", "pipe")

@@ -84,12 +84,12 @@ class _Shard(CutReader):
             cut["custom"] = custom
         else:
             cut.pop("custom", None)
-        if _is_placeholder(recording := cut.get("recording")):
+        if _is_placeholder(recording := cut.get("recording", {})):
             del cut["recording"]
             cut["features"] = {
                 "recording_id": recording.get("id"),
                 "sampling_rate": recording.get("sampling_rate"),
-            }  # type: ignore[union-attr]
+            }
         entry.manifest = json.dumps(cut)
         return entry
 

@@ -107,7 +107,7 @@ class Format:
     encodings: ClassVar[tuple[str, ...]] = ()
 
     _title: ClassVar[str | None] = None  # in the list of what we read, if not its name and suffixes
-    _forms: ClassVar[Collection[Form]] = ("file",)
+    _forms: ClassVar[tuple[Form, ...]] = ("file",)
     _in_folders: ClassVar[Literal["audio", "features", "shards"] | None] = None
     _gives_way: ClassVar[bool] = False  # in a folder, to files that may have been made from it
 
@@ -159,7 +159,7 @@ class Format:
 class FileFormat(Format):
     """A file of one utterance. It is found in folders, lists and shards, and ``format=`` writes a folder of them."""
 
-    _in_folders = "features"
+    _in_folders: ClassVar[Kind] = "features"
 
     def decode(self, file: IO[bytes]) -> Utterance:
         """Read a whole file. Raise ``ValueError`` with the cause if it is bad."""

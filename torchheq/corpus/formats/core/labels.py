@@ -210,5 +210,5 @@ def _read_archive(file: IO[bytes], name: str) -> dict[str, np.ndarray]:
     while (key := read_key(file)) is not None:
         if key in vectors:
             raise duplicate_key(key, name, name)
-        vectors[key] = _read_vector(partial(nullcontext, file), f"{name}, {quote(key)}")
+        vectors[key] = _read_vector(lambda: nullcontext(file), f"{name}, {quote(key)}")
     return vectors

@@ -37,7 +37,7 @@ def describe(entry: Entry, stored: Item, text: str | None, find_file: Callable[[
                 for name in ("start", "recording_id", "channels", "sampling_rate")
                 if name in old
             }
-            return _timed(stored | kept, kept.get("sampling_rate", stored["sampling_rate"]))
+            return _timed(stored | kept, (stored | kept)["sampling_rate"])
         if "tracks" in old:
             return _from_tracks(old, stored)
         cut = _from_recording(old) if "sources" in old else old or _from_fields(entry, stored, text)
@@ -79,7 +79,7 @@ def _from_recording(recording: Item) -> Item:
 
 def _from_fields(entry: Entry, stored: Item, text: str | None) -> Item:
     fields = dict(entry.fields or {})
-    known = {"speaker": entry.speaker, "text": text}
+    known: Item = {"speaker": entry.speaker, "text": text}
     known |= {new: fields.pop(name) for name, new in _OF_SUPERVISIONS.items() if name in fields}
     known = {name: value for name, value in known.items() if value is not None} | (
         {"custom": fields} if fields else {}
@@ -168,7 +168,8 @@ def _from_tracks(old: Item, stored: Item) -> Item:
 
 def _merge(key: str, tracks: list[tuple[float, Item]], origin: float, start: float) -> Item:
     """One cut from ``origin`` on, with the supervisions and custom fields of several. The first track's win."""
-    cut, custom = _new_cut(key, []), {}
+    cut = _new_cut(key, [])
+    custom: Item = {}
     for offset, leaf in tracks:
         cut["supervisions"] += [
             shifted(part, offset - origin) | {"channel": 0} for part in supervisions(leaf)
