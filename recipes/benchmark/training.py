@@ -69,7 +69,7 @@ def backward_passes(device: str) -> None:
     rows = []
     for name, (layer, (values, lengths)) in cases.items():
         inputs = values.to(device), lengths.to(device)
-        jobs = {
+        jobs: dict[str, Job] = {
             "forward": partial(torch.no_grad()(layer.to(device).forward), *inputs),
             "both": _step(layer, *inputs),
         }

@@ -85,6 +85,7 @@ class Extractor(Component):
         )
         if num_mels > min(fft_size // 2, _MAX_MELS):
             raise ValueError(too_many)
+        window: Callable[..., Tensor]
         if style == "etsi":
             window, exponent = torch.hamming_window, 1.0
             filters = etsi_filters(sample_rate, fft_size, num_mels, low, high)

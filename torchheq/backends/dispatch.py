@@ -201,7 +201,7 @@ def _allows_rounding(device: torch.device) -> bool:
     on_host = getattr(torch.backends.mkldnn, "matmul", None)
     if on_host is None:  # Before torch 2.9. Since then, this getter raises if the newer setters were used.
         return torch.get_float32_matmul_precision() != "highest" and has_float64(device)
-    settings = [on_host] if is_host(device) else [on_host, torch.backends.cuda.matmul]
+    settings: list[Any] = [on_host] if is_host(device) else [on_host, torch.backends.cuda.matmul]
     return any(item.fp32_precision in ("tf32", "bf16") for item in settings) and has_float64(device)
 
 

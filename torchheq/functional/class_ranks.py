@@ -30,4 +30,4 @@ def _examples(source: Examples) -> Iterator[tuple[Any, ...]]:
 @operator(_examples, shapes=lambda x, _, weights, __: [(x.shape[0], weights.shape[2], *x.shape[1:])])
 def class_ranks(features: Tensor, lengths: Tensor, weights: Tensor, temperature: float) -> Tensor:
     """The exact levels of a checked batch within each class. See :func:`for_each_class` for the shapes."""
-    return for_each_class(lambda *batch: cdf(*batch, temperature, exact=True), features, lengths, weights)
+    return for_each_class(lambda x, n, w: cdf(x, n, w, temperature, exact=True), features, lengths, weights)

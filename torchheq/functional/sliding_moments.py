@@ -23,7 +23,7 @@ class _Part(NamedTuple):
     The mean is ``origin + offset``. The origin is one of the values, so a constant has no rounding error.
     """
 
-    count: Tensor
+    found: Tensor
     origin: Tensor
     offset: Tensor
     scatter: Tensor
@@ -66,8 +66,8 @@ def normalize_in_windows(
     early = _sums_up_to(blocks.flip(1, 2), present.flip(1, 2), num_blocks * size - 1 - start)
     is_split = (start % size > 0)[..., None].to(values.dtype)  # Otherwise `late` is the whole window.
 
-    count = (late.count + is_split * early.count).clamp(min=1)
-    late_share, early_share = late.count / count, is_split * early.count / count
+    count = (late.found + is_split * early.found).clamp(min=1)
+    late_share, early_share = late.found / count, is_split * early.found / count
     from_late, from_early = values - late.origin - late.offset, values - early.origin - early.offset
     deviations = late_share * from_late + early_share * from_early
     gap = (late.origin - early.origin) + (late.offset - early.offset)

@@ -60,6 +60,7 @@ class Normalize(AbsNormalize):
         super().__init__()
         if (layer is None) == (model_file is None):
             raise ValueError("Give either layer, such as 'LearnableHEQ', or model_file, but not both.")
+        built: Any
         if isinstance(layer, str):
             built = build_layer(layer, options)
         elif options:

@@ -55,7 +55,7 @@ class Preprocessor(AudioToMelSpectrogramPreprocessor):
             raise ValueError(f"The layer takes the place of normalize: {normalize}. Set normalize: NA.")
         super().__init__(normalize="NA", **options)
         # NeMo wraps this method in no_grad for each instance, which neither pickles nor follows a deep copy.
-        vars(self.featurizer).pop("forward", None)
+        self.featurizer.__dict__.pop("forward", None)
         size = self.featurizer.nfilt * self.featurizer.frame_splicing
         self.layer = build_layer(layer, layer_options or {}, size)
         # Buffered inference asks for "None" in order to normalize by mean and variance afterwards.

@@ -86,7 +86,7 @@ class ClassWiseHEQ(FeatureLayer):
         counts = window_sums(history.clamp(min=0), ends, window, center=False)[:, kept:]
         temperature, causal = cast(WindowRank, self.cdf).temperature, Window(window, False, kept)
         levels = for_each_class(
-            lambda *batch: window_cdf(*batch, causal, temperature), frames, ends, history.abs()
+            lambda x, n, w: window_cdf(x, n, w, causal, temperature), frames, ends, history.abs()
         )
         latest = lengths[:, None, None] + torch.arange(kept, device=lengths.device)[:, None]
         output = finish(self._mix(equalized, weights, counts, levels, lengths), features, lengths)

@@ -199,7 +199,7 @@ def _gradients(
 
 def _arguments(
     levels: Tensor, shares: Tensor | None, weights: Tensor, targets: Tensor, lengths: Tensor, *basis: Any
-) -> tuple[tuple[Tensor | None, ...], tuple[Any, ...]]:
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The tensors that both kernels start with, and the numbers that they end with."""
     (_, classes, time, width), (shape, count, slope) = levels.shape, basis
     return (levels.mT, shares, weights.mT, targets.mT, lengths), (

@@ -147,5 +147,5 @@ def forward(levels: Tensor, lengths: Tensor, shape: int, table: Tensor | None, s
 def backward(
     grads: list[Tensor], kept: list[Tensor], needs: tuple[str, ...], levels: Tensor, *others: Any
 ) -> dict[str, Tensor]:
-    arguments = levels.contiguous(), *others, grads[0].contiguous()
+    arguments: tuple[Any, ...] = levels.contiguous(), *others, grads[0].contiguous()
     return {name: (_to_table if name == "table" else _run)(*arguments) for name in needs}

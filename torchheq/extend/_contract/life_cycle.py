@@ -211,7 +211,7 @@ def pruned_parameters_count(subject: Subject) -> None:
 
 
 def activation_checkpointing_gives_the_same_gradients(subject: Subject) -> None:
-    def gradients(**options: bool) -> list[Tensor | None]:
+    def gradients(**options: Any) -> list[Tensor | None]:
         module, (values, *others) = subject.trained(), subject.inputs()
         values = values.clone().requires_grad_()
 
