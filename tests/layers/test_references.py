@@ -81,6 +81,7 @@ def test_quantiles_of_a_large_awkward_corpus():
     assert ((low <= table) & (table <= high))[:, :-1].all()
 
 
+@pytest.mark.slow
 def test_fitting_on_more_frames_than_float32_can_count():
     block = torch.linspace(0, 1, 2**18)[:, None]
     layer = torchheq.TableHEQ(1).fit([block] * 64 + [block + 1] * 16)

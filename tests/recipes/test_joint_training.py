@@ -60,6 +60,7 @@ def run(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)))
 
 
+@pytest.mark.slow
 def test_bfloat16_trains_the_front_end_and_the_network_without_nan(trained, task):
     checkpoint, losses, types = trained
     recognizer = training.load(checkpoint)
@@ -70,6 +71,7 @@ def test_bfloat16_trains_the_front_end_and_the_network_without_nan(trained, task
     assert scores.clean < 35 and scores.wer(snrs=[0]) > scores.wer(snrs=[20])
 
 
+@pytest.mark.slow
 def test_files_are_transcribed_at_any_rate(trained, task, tmp_path):
     utterance = task.corpus.train[0]
     soundfile.write(tmp_path / "mono.wav", utterance.samples, 8000)
@@ -82,6 +84,7 @@ def test_files_are_transcribed_at_any_rate(trained, task, tmp_path):
     assert result.stdout == f"mono\t{words}\nstéréo\t{words}\nclick\t\n"
 
 
+@pytest.mark.slow
 def test_a_checkpoint_holds_the_fitted_robust_front_end(task, tmp_path):
     settings = Settings("synthetic", front_end="robust(max_steps=3)", epochs=1)
     trained = training.train(settings, task, tmp_path, **QUIET).lightning_module
@@ -104,6 +107,7 @@ def test_bad_input_gets_a_message(trained, tmp_path):
         assert isinstance(result.exception, SystemExit) and message in result.stderr
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(task, tmp_path):
     script = (
         "import sys; from tests.recipes.test_joint_training import *\n"
@@ -125,6 +129,7 @@ def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(task, tmp_path):
     assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_the_command_trains_on_two_processes(task, tmp_path):
     options = "--corpus synthetic --front-end global --epochs 3 --accelerator cpu --devices 2".split()  # noqa: SIM905
     command = [
@@ -141,9 +146,10 @@ def test_the_command_trains_on_two_processes(task, tmp_path):
     assert result.returncode == 0 and result.stdout.count("Word errors on test speech") == 1, result.stderr
     layer = training.load(*tmp_path.glob("*/last.ckpt")).front_end
     frames = torch.cat(task.examples("train").features)
-    assert_close((layer.mean, layer.deviation), (frames.mean(0), frames.std(0, correction=0)))
+    assert_close((layer.mean, layer.std), (frames.mean(0), frames.std(0, correction=0)))
 
 
+@pytest.mark.slow
 def test_compare_prints_a_table_and_skips_finished_runs(task, tmp_path, monkeypatch):
     arguments = (
         "compare --corpus synthetic --training clean --front-end curved-cmvn --seeds 1 --epochs 1 --tuning"
@@ -162,6 +168,7 @@ def test_the_table_gives_the_spread_over_seeds(capsys):
     assert "| c | t | `ours` | 1.0 ± 0.0 | 15.0 ± 1.0 | +25.0 (" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_step_time_prints_ratios(task, monkeypatch):
     def clock(jobs, device):
         jobs["learnable"]()

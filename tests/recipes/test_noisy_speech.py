@@ -58,6 +58,7 @@ def invoke(root, *arguments):
     return CliRunner().invoke(main, [str(argument) for argument in [*own, *arguments]])
 
 
+@pytest.mark.slow
 def test_a_corpus_of_your_own_gets_a_table_and_a_plot_and_a_rerun_trains_nothing(root, monkeypatch):
     arguments = ["--method", "none", "--method", "attribute", "--noisy-test", root / "test"]
     first = invoke(root, *arguments)

@@ -104,6 +104,7 @@ def test_torchheq_data_replaces_the_download(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.slow
 def test_the_pinned_checksums_are_those_of_the_data(data, name):
     source, path = SOURCES[name], data / name
     found = (
@@ -214,6 +215,7 @@ def test_a_lexicon_is_read_however_it_was_saved(tmp_path):
     assert read_lexicon(tmp_path / "l") == {"A": [("AH",), ("EY",)]}
 
 
+@pytest.mark.slow
 def test_an4_splits_share_no_speaker(data, tmp_path):
     corpus = load_corpus("an4", folder=tmp_path)
     assert (len(corpus.train) + len(corpus.development), len(corpus.test)) == (948, 130)
