@@ -94,6 +94,7 @@ def test_a_checkpoint_holds_the_fitted_robust_front_end(task, tmp_path):
     assert training.score(loaded, task).errors.tolist() == training.score(trained, task).errors.tolist()
 
 
+@pytest.mark.slow
 def test_bad_input_gets_a_message(trained, tmp_path):
     np.save(tmp_path / "features.npy", np.zeros((9, 23), "float32"))
     for arguments, message in [

@@ -100,6 +100,7 @@ def test_a_sound_kernel_passes_in_silence_and_a_later_failure_is_an_error(monkey
 def test_the_check_waits_until_a_graph_has_been_captured(monkeypatch):
     checks, choices = [], []
     monkeypatch.setitem(dispatch.CHECKS, "normalize", lambda *_: checks.append(len(choices)) or True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     for capturing in True, False, True:
         monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda answer=capturing: answer)
         choices.append(dispatch._resolve("normalize", None, torch.device("cuda:0"), torch.float32, ()))

@@ -19,8 +19,10 @@ from torchheq.backends.triton.parts.launch import Kernel
 pytestmark = paths.TRITON
 
 
-def random(*shape, dtype=torch.float32):
-    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(0)).to(paths.TRITON_DEVICE)
+def random(*shape, dtype=torch.float32, seed=0):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed)).to(
+        paths.TRITON_DEVICE
+    )
 
 
 def results(backend, function, features, *others, parameters=()):
@@ -29,7 +31,9 @@ def results(backend, function, features, *others, parameters=()):
     with torchheq.backend(backend):
         output = function(features, *others)
     output = output[0] if isinstance(output, tuple) else output
-    return output, *torch.autograd.grad(output, [features, *parameters], random(*output.shape).to(output))
+    return output, *torch.autograd.grad(
+        output, [features, *parameters], random(*output.shape, seed=1).to(output)
+    )
 
 
 def assert_as_in_torch(*call, tolerance=2e-5, **options):

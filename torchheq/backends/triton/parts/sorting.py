@@ -4,6 +4,7 @@
 ``(batch, feature, time)``. Padding counts as NaN, which goes last.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import triton.language as tl
@@ -57,7 +58,7 @@ def _lay_out(features, lengths, weights, keys, summaries, time, width, with_mome
     tl.store(summary + INVERSE_DEVIATION, inverse, live)
 
 
-@Kernel
+@partial(Kernel, warps=4)  # With 8, the assembler for sm_90 spills to stay within 64 registers.
 def _place(
     ordered, order, summaries, lengths, sums, table, output, time, width, shape, size, slope: tl.int64
 ):
