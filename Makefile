@@ -19,6 +19,7 @@ test-toolkits: .venv/has-dev
 
 test-lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest -m "not slow"
+	PYTHON=$(PYTHON) bash .ci/lowest tests/deployment/test_export.py -k lowest_torch
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchheq._loaders import HALF, discards_values, fill, is_placeholder, is_sharded
 from torchheq._stream import CannotStream, Stream
-from torchheq.backends.dispatch import has_float64, is_host
+from torchheq.backends.dispatch import float64_device, is_host
 from torchheq.functional.fixed_shape import WAY_OUT
 
 
@@ -72,9 +72,8 @@ class Component(nn.Module):
         default = torch.get_default_dtype()
         self._half_dtype = default if default in HALF else None
         value = value.to(torch.promote_types(default, torch.float32)).contiguous()
-        if not has_float64(
-            device := torch.get_default_device()
-        ):  # The value may have been worked out elsewhere.
+        device = _default_device()
+        if device != float64_device():  # The value may have been worked out there.
             value = value.to(device)
         if trainable:
             self.register_parameter(name, nn.Parameter(value))
@@ -86,7 +85,7 @@ class Component(nn.Module):
 
         It is no buffer: loaders that build on the meta device leave a buffer unset unless the checkpoint has it.
         """
-        device = torch.get_default_device()
+        device = _default_device()
         with torch.device("cpu"):
             value = compute().float()
         self._constants = {**self._constants, name: value}
@@ -198,6 +197,11 @@ class Component(nn.Module):
                     fill(tensor, torch.full(tensor.shape, torch.nan, device="cpu"))
                 self._state_changed()
         return self
+
+
+def _default_device() -> torch.device:
+    """``torch.get_default_device``, which in torch 2.7 overlooks a ``with torch.device(...)`` block."""
+    return torch.empty(0).device
 
 
 def _signature(cls: type[Component]) -> dict[str, inspect.Parameter]:

@@ -72,7 +72,9 @@ def observed(observe: Observer) -> Iterator[None]:
 
     with ExitStack() as stack:
         if find_spec("triton"):
-            stack.enter_context(patch("triton.runtime.jit.KernelInterface.__getitem__", launcher))
+            # In Triton 3.3 the second does not extend the first.
+            for owner in "jit.KernelInterface", "interpreter.InterpretedFunction":
+                stack.enter_context(patch(f"triton.runtime.{owner}.__getitem__", launcher))
         stack.enter_context(_Inside(observe))
         yield
 

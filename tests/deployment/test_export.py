@@ -90,6 +90,16 @@ def test_the_lines_of_the_docs_deploy_the_learnable_layer(tmp_path, monkeypatch)
     assert_matches(program.module()(features, torch.tensor([99, -1, 5, 5])), layer(features, [70, 0, 5, 5]))
 
 
+@pytest.mark.slow
+def test_the_lines_for_the_lowest_torch():
+    """`make test-lowest` runs this too, since the quick tier neither compiles nor exports."""
+    layer, batch = torchheq.Sequential(build("TableHEQ"), torchheq.CMN()), example("TableHEQ")
+    assert_matches(torch.compile(layer, fullgraph=True, backend="eager")(*batch), layer(*batch))
+    names = {"torch": torch, "layer": layer, "features": batch[0], "lengths": batch[1]}
+    program = run("deployment.md", "torch.export", 1, **names)["program"]
+    assert_deploys(program, to_onnx(program), layer, inputs("TableHEQ"))
+
+
 def test_an_adapter_exports_with_its_mask():
     class Model(ChannelsFirst):
         def forward(self, features, mask):

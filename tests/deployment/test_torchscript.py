@@ -100,6 +100,13 @@ def test_a_model_around_the_layers_deploys_and_is_left_as_it_was(script_first, t
         assert_matches(graph(features, lengths), model(features, lengths))
 
 
+def test_a_layer_that_stands_twice_in_a_chain_runs_twice():
+    layer = build("GlobalMVN")
+    chain, batch = torchheq.Sequential(layer, layer), (cases.batch(), cases.LENGTHS)
+    for graph in torch.jit.script(chain), torch.jit.trace(chain, hard_batch(2, 9), check_trace=False):
+        assert_matches(graph(*batch), layer(layer(*batch), cases.LENGTHS))
+
+
 def test_a_script_takes_one_utterance_and_checks_its_input():
     layer, features = build("SigmoidHEQ"), cases.batch()
     script = torch.jit.script(layer)

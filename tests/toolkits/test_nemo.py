@@ -1,10 +1,8 @@
 import copy
 import json
-import os
 import pickle
 import sys
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import sentencepiece
@@ -66,9 +64,9 @@ def batch():
 
 
 def decode(model, folder):
-    files = [str(folder / f"utt{index}.wav") for index in range(3)]
-    with mock.patch.dict(os.environ, WORLD_SIZE="1", RANK="0"):  # Or NeMo would give each process a share.
-        hypotheses = model.transcribe(files, return_hypotheses=True, num_workers=0, verbose=False)
+    # Of a list of files, NeMo would give each training process a share.
+    clips = [soundfile.read(folder / f"utt{index}.wav", dtype="float32")[0] for index in range(3)]
+    hypotheses = model.transcribe(clips, return_hypotheses=True, num_workers=0, verbose=False)
     return [item.y_sequence for item in hypotheses], [item.text for item in hypotheses]
 
 

@@ -123,11 +123,12 @@ class Fittable(Component):
     def _parts(self) -> dict[str, Component]:
         """The modules for whose state this one's flag stands, by the prefix of their keys."""
         inner = self._modules.items()
-        return {"": self} | {
+        parts = {
             f"{name}.": part
             for name, part in inner
             if isinstance(part, Component) and not isinstance(part, Fittable)
         }
+        return {"": self, **parts}  # The compiler of torch 2.7 has no `|` for dictionaries.
 
     def _missing_state(self) -> list[str]:
         """What a checkpoint lacked although it had the flag."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Self, cast
 
+import torch
 from torch import Tensor
 
 from torchheq._stream import Stream
@@ -84,7 +85,7 @@ class Sequential(FeatureLayer):
             data = data.map(layer._advance)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        for layer in self:
+        for layer in self._modules.values():  # The compiler of torch 2.7 cannot iterate over `self`.
             features = layer(features, lengths)
         return features if self._modules else finish(features, features, lengths)
 
@@ -97,6 +98,9 @@ class Sequential(FeatureLayer):
         return features if self._modules else finish(features, features, lengths), lengths
 
     def _graph(self, features: Tensor, lengths: Tensor) -> Tensor:
-        for layer in self.children():
-            features = layer(features, lengths)
+        if torch.jit.is_scripting():
+            for layer in self.children():
+                features = layer(features, lengths)
+        else:  # In Python, `children` gives a layer only once, however often it stands in the chain.
+            features = self._transform(features, lengths)
         return torchscript.finish(features, features, lengths)
