@@ -114,6 +114,10 @@ def test_lengths_and_state_may_stay_on_the_cpu(layer):
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch")
 def test_fake_cuda_tensors(layer):
     with FakeTensorMode(), torch.no_grad():
+        try:
+            torch.empty(1, device="cuda")[None]
+        except RuntimeError:
+            pytest.skip("this torch needs a driver to index a fake CUDA tensor")
         for module in layer.modules():
             for state in module._parameters, module._buffers:
                 state.update(
