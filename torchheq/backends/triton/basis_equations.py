@@ -80,38 +80,16 @@ def _sum(
         present = _present(levels, utterance, feature, frame, length, time, width, classes)
         index, live = down[:, None], present & (down[:, None] < size)
         value, _rise, share = _basis(
-            levels,
-            shares,
-            utterance,
-            feature,
-            frame,
-            index,
-            live,
-            time,
-            width,
-            classes,
-            shape,
-            count,
-            steepness,
-        )
+            levels, shares, utterance, feature, frame, index, live,
+            time, width, classes, shape, count, steepness,
+        )  # fmt: skip
         left = value * share
         if block // blocks != block % blocks:
             index, live = across[:, None], present & (across[:, None] < size)
             value, _rise, share = _basis(
-                levels,
-                shares,
-                utterance,
-                feature,
-                frame,
-                index,
-                live,
-                time,
-                width,
-                classes,
-                shape,
-                count,
-                steepness,
-            )
+                levels, shares, utterance, feature, frame, index, live,
+                time, width, classes, shape, count, steepness,
+            )  # fmt: skip
         weight = tl.load(weights + row * time + frame, present, 0)
         matrix += _product(left * weight, tl.trans(value * share))
         vectors += left * tl.load(targets + row * time + frame, present, 0)
@@ -151,39 +129,17 @@ def _gradients(
                 index, across = other + terms[:, None], other + terms[None, :]
                 live, inside = present & (index < size), used & (across < size)
                 value, _rise, share = _basis(
-                    levels,
-                    shares,
-                    utterance,
-                    feature,
-                    frame,
-                    index,
-                    live,
-                    time,
-                    width,
-                    classes,
-                    shape,
-                    count,
-                    steepness,
-                )
+                    levels, shares, utterance, feature, frame, index, live,
+                    time, width, classes, shape, count, steepness,
+                )  # fmt: skip
                 both = tl.load(matrix + down * size + across, inside, 0) + tl.load(
                     matrix + across * size + down, inside, 0
                 )
                 pushed += _product(both, value * share)
             value, rise, share = _basis(
-                levels,
-                shares,
-                utterance,
-                feature,
-                frame,
-                down,
-                present & used,
-                time,
-                width,
-                classes,
-                shape,
-                count,
-                steepness,
-            )
+                levels, shares, utterance, feature, frame, down, present & used,
+                time, width, classes, shape, count, steepness,
+            )  # fmt: skip
             vector = tl.load(to_rhs + row * size + down, used, 0)
             to_basis = weight * pushed + target * vector
             to_weight += 0.5 * tl.sum(value * share * pushed, 0)[None, :]
