@@ -70,7 +70,8 @@ def operator(
         @wraps(plain)
         def call(*arguments: Any) -> Any:
             tensors = [item for item in arguments if isinstance(item, Tensor)]
-            needs = _needs(names, arguments) if torch.is_grad_enabled() else ()
+            is_tracked = torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]
+            needs = _needs(names, arguments) if is_tracked else ()
             backend = dispatch.choose(name, tensors, needs)
             if backend is None or (backend == "torch" and not (needs and has_backward)):
                 return plain(*arguments)

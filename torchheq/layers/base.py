@@ -272,8 +272,11 @@ class FeatureLayer(Fittable):
         self._look_ahead()
         self._require_fit()
         output, counts, state = advance(self._step, batch, checked, state, final)
-        output = output[:, : features.shape[-2]] if counts is checked else trim(output, counts)
-        output = (output if features.ndim == 3 else output[0]).to(features.dtype)
+        if counts is checked:
+            output = like_input(output, features)
+        else:
+            output = trim(output, counts).to(features.dtype)
+            output = output if features.ndim == 3 else output[0]
         return (
             (output, counts if features.ndim == 3 else counts[0], state)
             if return_lengths
