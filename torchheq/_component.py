@@ -71,10 +71,10 @@ class Component(nn.Module):
         """
         default = torch.get_default_dtype()
         self._half_dtype = default if default in HALF else None
-        value = value.to(torch.promote_types(default, torch.float32)).contiguous()
         device = _default_device()
-        if device != float64_device():  # The value may have been worked out there.
-            value = value.to(device)
+        if device == float64_device():  # Otherwise the value may have been worked out there.
+            device = value.device
+        value = value.to(device, torch.promote_types(default, torch.float32)).contiguous()
         if trainable:
             self.register_parameter(name, nn.Parameter(value))
         else:

@@ -270,6 +270,8 @@ def test_a_front_end_is_fitted_on_waveforms():
 @pytest.mark.parametrize("tuner", ["lr_find", "scale_batch_size"])
 def test_the_tuners_get_a_fitted_layer(tuner, trainable, tmp_path):
     class Tuned(Model):
+        validation_step = LightningModule.validation_step  # Or Lightning 2.4 asks for its loader.
+
         def train_dataloader(self):
             return loader(batch_size=self.batch_size)
 

@@ -102,7 +102,7 @@ class BasisHEQ(ReferenceHEQ, Adaptable):
         raise NotImplementedError
 
     def _start(self) -> None:
-        normal = self._normal_coefficients()[1].repeat(self.num_features, 1)
+        normal = self._normal_coefficients()[1].expand(self.num_features, -1)
         self._register_state("coefficients", normal, trainable=self.trainable)
 
     def _normal_coefficients(self) -> Tensor:

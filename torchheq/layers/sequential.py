@@ -85,7 +85,8 @@ class Sequential(FeatureLayer):
             data = data.map(layer._advance)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        for layer in self._modules.values():  # The compiler of torch 2.7 cannot iterate over `self`.
+        layers: Any = self._modules  # The compiler of torch 2.7 cannot iterate over `self`.
+        for layer in layers.values():
             features = layer(features, lengths)
         return features if self._modules else finish(features, features, lengths)
 

@@ -61,10 +61,10 @@ class TableHEQ(ReferenceHEQ):
         self.trainable = check_choice("trainable", trainable, (False, True))
         if table == "histogram":
             normal = torch.linspace(-4, 4, num_bins + 1, dtype=torch.float64, device=float64_device())
-            self._register_state("levels", torch.special.ndtr(normal).repeat(num_features, 1))
+            self._register_state("levels", torch.special.ndtr(normal).expand(num_features, -1))
         else:
             normal = normal_quantile(midpoints(num_bins))
-        self._register_state("values", normal.repeat(num_features, 1), trainable=trainable)
+        self._register_state("values", normal.expand(num_features, -1), trainable=trainable)
 
     def _curve(self, levels: Tensor) -> Tensor:
         if self.table == "histogram":
