@@ -42,19 +42,21 @@ VARIANTS = {
     "GaussianHEQ-window": lambda: heq.GaussianHEQ(cdf=heq.WindowRank(20)),
     "SigmoidHEQ-causal": lambda: heq.SigmoidHEQ(WIDTH, cdf=heq.WindowRank(20, center=False)),
     "AttributeHEQ-paper-trainable": lambda: heq.AttributeHEQ(
-        WIDTH, backoff=0, cdf=heq.SoftRank(trainable=True)
+        WIDTH, backoff=0, cdf=heq.SoftRank(trainable=True), trainable=True
     ),
-    "ClassHEQ-untied-window": lambda: heq.ClassHEQ(WIDTH, 4, 4, cdf=heq.WindowRank(20)),
+    "ClassHEQ-untied-window-trainable": lambda: heq.ClassHEQ(
+        WIDTH, 4, 4, cdf=heq.WindowRank(20), trainable=True
+    ),
     "LearnableHEQ-causal": lambda: heq.LearnableHEQ(WIDTH, window=20),
-    "HLDA-narrow": lambda: heq.HLDA(WIDTH, 4, context=2),
-    "QuantileHEQ-signed": lambda: heq.QuantileHEQ(WIDTH, signed=True),
+    "HLDA-narrow-trainable": lambda: heq.HLDA(WIDTH, 4, context=2, trainable=True),
+    "QuantileHEQ-signed-trainable": lambda: heq.QuantileHEQ(WIDTH, signed=True, trainable=True),
     "VTS-log_mel": lambda: heq.VTS(WIDTH, 8, domain="log_mel"),
     "VTS-deltas": lambda: heq.VTS(WIDTH, 8, num_statics=2),
     "GaussianHEQ-warm": lambda: heq.GaussianHEQ(
         cdf=heq.WindowRank(20, False, warm_up=10, num_features=WIDTH)
     ),
     "Sequential-stereo": lambda: heq.Sequential(heq.StereoHEQ(WIDTH, 4), heq.VTS(WIDTH, 4), heq.CMN()),
-    "StereoHEQ-hard": lambda: heq.StereoHEQ(WIDTH, 8, decision="hard"),
+    "StereoHEQ-hard-trainable": lambda: heq.StereoHEQ(WIDTH, 8, decision="hard", trainable=True),
 }
 NAMES = sorted({name for name, entry in REGISTRY.items() if entry.kind in ("cdf", "layer")} | set(VARIANTS))
 

@@ -12,8 +12,8 @@ from torchheq.functional import pieces, portable_path
 LENGTHS = torch.tensor([9, 70, 0, 1, 36, 8, 69, 2])
 NAMES = [
     *("MLAdaptedHEQ", "MLAdaptedHEQ-polynomial", "MLAdaptedHEQ-attribute", "AttributeHEQ", "ClassHEQ"),
-    *("StereoHEQ", "StereoHEQ-hard", "SPLICE", "VTS-deltas", "VTS-log_mel"),
-    *("QuantileHEQ", "HLDA-narrow", "ARMA", "Deltas"),
+    *("StereoHEQ", "StereoHEQ-hard-trainable", "SPLICE", "VTS-deltas", "VTS-log_mel"),
+    *("QuantileHEQ", "HLDA-narrow-trainable", "ARMA", "Deltas"),
 ]
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchheq._component import check_integer, check_number
+from torchheq._component import check_choice, check_integer, check_number
 from torchheq.functional.basis_equations import Basis
 from torchheq.functional.curves import Curve, Formula, Shape, sigmoid_basis
 from torchheq.functional.masks import fill_missing, frame_mask
@@ -42,6 +42,7 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         backoff: The number of frames at which a class's curve counts as much as the global one. 0 is the
             paper's method.
         cdf: How a frame's level is found, globally and within a class; :class:`Rank` by default.
+        trainable: Make the coefficients of the global curve and of each class's parameters, which ``fit`` fills.
 
     Example:
         >>> clean = [torch.randn(200, 13) for _ in range(5)]
@@ -53,6 +54,9 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
     global_heq: SigmoidHEQ
     coefficients: Tensor
 
+    _later_arguments = ("trainable",)
+    trainable = False
+
     def __init__(
         self,
         num_features: int,
@@ -61,14 +65,17 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         *,
         backoff: float = 10.0,
         cdf: CDF | None = None,
+        trainable: bool = False,
     ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.num_classes = check_integer("num_classes", num_classes)
         self.num_sigmoids = check_integer("num_sigmoids", num_sigmoids, 2)
         self.backoff = check_number("backoff", backoff)
-        self.global_heq = SigmoidHEQ(num_features, cdf=cdf)
+        self.trainable = check_choice("trainable", trainable, (False, True))
+        self.global_heq = SigmoidHEQ(num_features, cdf=cdf, trainable=trainable)
         self.gmm = GMM(num_features, num_classes)
-        self._register_state("coefficients", torch.zeros(num_classes, num_features, num_sigmoids + 1))
+        coefficients = torch.zeros(num_classes, num_features, num_sigmoids + 1)
+        self._register_state("coefficients", coefficients, trainable=trainable)
 
     @property
     def _fit_keywords(self) -> frozenset[str]:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchheq._component import check_integer
+from torchheq._component import check_choice, check_integer
 from torchheq.functional.curves import interpolate
 from torchheq.functional.products import matmul
 from torchheq.layers.cdf import CDF
@@ -39,6 +39,7 @@ class ClassHEQ(ClassWiseHEQ):
         num_bins: Bins of equal width in each cumulative histogram.
         min_frames: A class with fewer frames in the utterance gets global HEQ.
         cdf: How a frame's level is found, globally and within a class; :class:`Rank` by default.
+        trainable: Make the classes' tables a parameter, which ``fit`` fills. The choice of class stays fixed.
 
     Example:
         >>> layer = ClassHEQ(13).fit([torch.randn(200, 13) for _ in range(5)])
@@ -53,6 +54,9 @@ class ClassHEQ(ClassWiseHEQ):
     levels: Tensor
     values: Tensor
 
+    _later_arguments = ("trainable",)
+    trainable = False
+
     def __init__(
         self,
         num_features: int,
@@ -62,19 +66,22 @@ class ClassHEQ(ClassWiseHEQ):
         num_bins: int = 64,
         min_frames: int = 5,
         cdf: CDF | None = None,
+        trainable: bool = False,
     ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.num_classes = check_integer("num_classes", num_classes)
         self.num_clusters = check_integer("num_clusters", num_clusters, self.num_classes)
         self.min_frames = check_integer("min_frames", min_frames)
+        self.trainable = check_choice("trainable", trainable, (False, True))
         self.global_heq = TableHEQ(num_features, num_bins, table="histogram", cdf=cdf)
         self.num_bins = self.global_heq.num_bins
         self._register_state("mean", torch.zeros(num_features))
         self._register_state("scale", torch.ones(num_features))
         self._register_state("centroids", torch.zeros(num_clusters, num_features))  # In standard deviations.
         self._register_state("classes", torch.zeros(num_clusters))
-        for name in "levels", "values":
-            self._register_state(name, torch.zeros(num_classes, num_features, num_bins + 1))
+        shape = num_classes, num_features, num_bins + 1
+        self._register_state("levels", torch.zeros(shape))
+        self._register_state("values", torch.zeros(shape), trainable=trainable)
 
     def _weigh(self, equalized: Tensor) -> Tensor:
         points = ((equalized.detach() - self.mean.to(equalized)) * self.scale.to(equalized)).nan_to_num()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchheq._component import check_integer
+from torchheq._component import check_choice, check_integer
 from torchheq._stream import Stream
 from torchheq.functional.context import splice_frames
 from torchheq.functional.projection import project
@@ -29,6 +29,7 @@ class HLDA(FeatureLayer):
         num_outputs: Features to keep; by default ``num_features``.
         context: Frames on each side, :math:`K`.
         num_iterations: Passes over the rows, which do not read the data. 0 gives LDA.
+        trainable: Make :math:`A` a parameter, which ``fit`` fills.
 
     Example:
         >>> clean = [torch.randn(200, 13) for _ in range(5)]
@@ -41,20 +42,30 @@ class HLDA(FeatureLayer):
     mean: Tensor
     weight: Tensor
 
+    _later_arguments = ("trainable",)
+    trainable = False
+
     def __init__(
-        self, num_features: int, num_outputs: int | None = None, *, context: int = 1, num_iterations: int = 20
+        self,
+        num_features: int,
+        num_outputs: int | None = None,
+        *,
+        context: int = 1,
+        num_iterations: int = 20,
+        trainable: bool = False,
     ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.num_outputs = check_integer("num_outputs", num_features if num_outputs is None else num_outputs)
         self.context = check_integer("context", context, 0)
         self.num_iterations = check_integer("num_iterations", num_iterations, 0)
+        self.trainable = check_choice("trainable", trainable, (False, True))
         width = (2 * context + 1) * num_features
         if self.num_outputs > width:
             raise ValueError(
                 f"num_outputs must be at most (2 * context + 1) * num_features, {width}, but got {num_outputs}."
             )
         self._register_state("mean", torch.zeros(width))
-        self._register_state("weight", torch.zeros(self.num_outputs, width))
+        self._register_state("weight", torch.zeros(self.num_outputs, width), trainable=trainable)
 
     @property
     def _fit_keywords(self) -> frozenset[str]:

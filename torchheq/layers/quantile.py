@@ -34,6 +34,7 @@ class QuantileHEQ(FeatureLayer):
         num_features: Size of the last axis.
         num_quantiles: :math:`K`.
         signed: Which form to use. By default, the signed one if any training value is negative.
+        trainable: Make the training quantiles a parameter, which ``fit`` fills. Training does not keep them in order.
 
     Example:
         >>> x = torch.linspace(0, 1, 5)[:, None]
@@ -45,11 +46,22 @@ class QuantileHEQ(FeatureLayer):
     quantiles: Tensor
     is_signed: Tensor
 
-    def __init__(self, num_features: int, num_quantiles: int = 4, *, signed: bool | None = None) -> None:
+    _later_arguments = ("trainable",)
+    trainable = False
+
+    def __init__(
+        self,
+        num_features: int,
+        num_quantiles: int = 4,
+        *,
+        signed: bool | None = None,
+        trainable: bool = False,
+    ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.num_quantiles = check_integer("num_quantiles", num_quantiles, 2)
         self.signed = check_choice("signed", signed, (None, False, True))
-        self._register_state("quantiles", torch.zeros(num_quantiles + 1, num_features))
+        self.trainable = check_choice("trainable", trainable, (False, True))
+        self._register_state("quantiles", torch.zeros(num_quantiles + 1, num_features), trainable=trainable)
         self._register_state("is_signed", torch.tensor(bool(signed)))
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class SpatioTemporalHEQ(FeatureLayer):
         context: Frames on each side, :math:`K`.
         bias: Whether to fit :math:`b`. The paper has none.
         cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+        trainable: Make :math:`W`, and :math:`b` if there is one, parameters, which ``fit`` fills.
 
     Example:
         >>> layer = SpatioTemporalHEQ(1, context=0).fit([torch.arange(101.0)[:, None]])
@@ -38,15 +39,26 @@ class SpatioTemporalHEQ(FeatureLayer):
     weight: Tensor
     offset: Tensor
 
+    _later_arguments = ("trainable",)
+    trainable = False
+
     def __init__(
-        self, num_features: int, context: int = 2, *, bias: bool = True, cdf: CDF | None = None
+        self,
+        num_features: int,
+        context: int = 2,
+        *,
+        bias: bool = True,
+        cdf: CDF | None = None,
+        trainable: bool = False,
     ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
         self.context = check_integer("context", context, 0)
         self.bias = check_choice("bias", bias, (False, True))
         self.cdf = check_cdf(cdf, num_features)
-        self._register_state("weight", torch.zeros(num_features, (2 * context + 1) * num_features))
-        self._register_state("offset", torch.zeros(num_features))
+        self.trainable = check_choice("trainable", trainable, (False, True))
+        weight = torch.zeros(num_features, (2 * context + 1) * num_features)
+        self._register_state("weight", weight, trainable=trainable)
+        self._register_state("offset", torch.zeros(num_features), trainable=trainable and bias)
 
     def _spliced(self, features: Tensor, lengths: Tensor) -> Tensor:
         return splice_frames(fill_missing(self.cdf._locate(features, lengths)), lengths, self.context)

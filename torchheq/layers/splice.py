@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchheq._component import check_choice
 from torchheq.functional.masks import finish
 from torchheq.functional.pieces import map_frames
 from torchheq.layers.compensation import PairedCompensation, fill_from_mixture
@@ -27,6 +28,7 @@ class SPLICE(PairedCompensation):
     Args:
         num_features: Size of the last axis.
         num_gaussians: Size of the mixture.
+        trainable: Make the offsets a parameter, which ``fit`` fills. The mixture stays fixed.
 
     Example:
         >>> clean = torch.randn(500, 1)
@@ -37,10 +39,14 @@ class SPLICE(PairedCompensation):
 
     offsets: Tensor
 
-    def __init__(self, num_features: int, num_gaussians: int = 256) -> None:
+    _later_arguments = ("trainable",)
+    trainable = False
+
+    def __init__(self, num_features: int, num_gaussians: int = 256, *, trainable: bool = False) -> None:
         super().__init__(num_features, num_gaussians)
+        self.trainable = check_choice("trainable", trainable, (False, True))
         self.gmm = GMM(num_features, num_gaussians)
-        self._register_state("offsets", torch.zeros(num_gaussians, num_features))
+        self._register_state("offsets", torch.zeros(num_gaussians, num_features), trainable=trainable)
 
     def _fit(self, data: TrainingData) -> None:
         self.gmm._fit(data.frames(), data.seed)

@@ -33,6 +33,8 @@ class StereoHEQ(PairedCompensation):
         num_gaussians: Size of the mixture.
         decision: ``"soft"`` averages the maps by the posteriors :math:`p(m|y)`. ``"hard"`` takes the map
             with the highest :math:`p(y|m)`; that choice passes no gradient.
+        trainable: Learn a shift of each :math:`\mu_{x,m}`, in units of :math:`\sigma_{x,m}`, and the log of a factor on
+            each :math:`\sigma_{x,m}`. They are the two rows of ``.changes``, which ``fit`` sets to 0.
 
     Example:
         >>> clean = torch.randn(500, 1)
@@ -41,22 +43,40 @@ class StereoHEQ(PairedCompensation):
         tensor([[1.]])
     """
 
+    changes: Tensor
+
+    _later_arguments = ("trainable",)
+    trainable = False
+
     def __init__(
-        self, num_features: int, num_gaussians: int = 64, decision: Literal["soft", "hard"] = "soft"
+        self,
+        num_features: int,
+        num_gaussians: int = 64,
+        decision: Literal["soft", "hard"] = "soft",
+        *,
+        trainable: bool = False,
     ) -> None:
         super().__init__(num_features, num_gaussians)
         self.decision = check_choice("decision", decision, ("soft", "hard"))
+        self.trainable = check_choice("trainable", trainable, (False, True))
         self.gmm = GMM(2 * self.num_features, num_gaussians)
+        if trainable:
+            self._register_state("changes", torch.zeros(2, num_gaussians, num_features), trainable=True)
 
     def _fit(self, data: TrainingData) -> None:
         joint = data.frames(lambda batch: (torch.cat([batch.extras["clean"], batch.features], 2),))
         self.gmm._fit(joint, data.seed)
+        if self.trainable:
+            self.changes.zero_()
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         weights = self.gmm.weights.to(features)
         clean_means, means = self.gmm.means.to(features).chunk(2, 1)
         clean_variances, variances = self.gmm.variances.to(features).chunk(2, 1)
         scales, spreads = variances.rsqrt(), clean_variances.sqrt()
+        if self.trainable:
+            shifts, log_factors = self.changes.to(features)
+            clean_means, spreads = clean_means + spreads * shifts, spreads * log_factors.exp()
         values = fill_from_mixture(features, lengths, weights, means, variances)
 
         hard = self.decision == "hard"

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchheq._component import check_integer
+from torchheq._component import check_choice, check_integer
 from torchheq.functional.masks import finish
 from torchheq.layers.base import FeatureLayer, State
 from torchheq.layers.cdf import CDF
@@ -26,6 +26,7 @@ class SubbandHEQ(FeatureLayer):
         num_features: Size of the last axis.
         num_bins: Resolution of the tables.
         cdf: How a frame's level is found, in both steps; :class:`Rank` by default.
+        trainable: Make the two bands' tables parameters, which ``fit`` fills.
 
     Example:
         >>> layer = SubbandHEQ(13).fit([torch.randn(200, 13) for _ in range(5)])
@@ -33,11 +34,17 @@ class SubbandHEQ(FeatureLayer):
         torch.Size([2, 90, 13])
     """
 
-    def __init__(self, num_features: int, num_bins: int = 1000, *, cdf: CDF | None = None) -> None:
+    _later_arguments = ("trainable",)
+    trainable = False
+
+    def __init__(
+        self, num_features: int, num_bins: int = 1000, *, cdf: CDF | None = None, trainable: bool = False
+    ) -> None:
         super().__init__(check_integer("num_features", num_features), needs_fit=True)
+        self.trainable = check_choice("trainable", trainable, (False, True))
         self.global_heq = TableHEQ(num_features, num_bins, cdf=cdf)
-        self.sum_heq = TableHEQ(num_features, num_bins, cdf=copy.deepcopy(cdf))
-        self.difference_heq = TableHEQ(num_features, num_bins, cdf=copy.deepcopy(cdf))
+        self.sum_heq = TableHEQ(num_features, num_bins, cdf=copy.deepcopy(cdf), trainable=trainable)
+        self.difference_heq = TableHEQ(num_features, num_bins, cdf=copy.deepcopy(cdf), trainable=trainable)
         self.num_bins = self.global_heq.num_bins
 
     @property
