@@ -10,6 +10,7 @@ import click
 from recipes.joint_training import results, training
 from recipes.joint_training.data import CORPORA, TRAININGS, Task
 from recipes.joint_training.front_ends import EXTRAS, build_front_end
+from recipes.joint_training.librispeech.commands import librispeech
 from recipes.joint_training.recognizer import Settings
 from recipes.joint_training.step_time import print_step_times
 from recipes.noisy_speech import stages
@@ -132,6 +133,8 @@ def step_time(
     settings = Settings(**options)
     print_step_times(Task(settings.corpus, data), front_ends, widths, settings, device)
 
+
+main.add_command(librispeech)
 
 if __name__ == "__main__":
     main()

@@ -91,11 +91,14 @@ class Task:
 
 
 class Examples(Dataset[Batch]):
-    """Utterances' features and words. A list of indices gives a padded batch."""
+    """Utterances' features and words. A list of indices gives a padded batch.
 
-    def __init__(self, features: list[Tensor], targets: list[Tensor]) -> None:
+    Given ``lengths``, which need only be about right, an utterance is first asked for when a batch has it.
+    """
+
+    def __init__(self, features: Any, targets: Any, lengths: np.ndarray | None = None) -> None:
         self.features, self.targets = features, targets
-        self.lengths = np.array([len(item) for item in features])
+        self.lengths = np.array([len(item) for item in features]) if lengths is None else lengths
 
     def __getitem__(self, indices: Sequence[int]) -> Batch:
         features, targets = [self.features[i] for i in indices], [self.targets[i] for i in indices]
@@ -119,11 +122,18 @@ class Examples(Dataset[Batch]):
         return [groups[index].tolist() for index in generator.permutation(count)]
 
     def loader(
-        self, batch_size: int, seed: Sequence[int] | None = None, rank: int = 0, world_size: int = 1
+        self,
+        batch_size: int,
+        seed: Sequence[int] | None = None,
+        rank: int = 0,
+        world_size: int = 1,
+        workers: int = 0,
     ) -> DataLoader[Batch]:
         """One process's part of every batch, so that more processes do not change the batches."""
         shares = [group[rank::world_size] or group[:1] for group in self.groups(batch_size, seed)]
-        return DataLoader(self, batch_size=None, sampler=shares, generator=torch.Generator())
+        return DataLoader(
+            self, batch_size=None, sampler=shares, num_workers=workers, generator=torch.Generator()
+        )
 
 
 def _synthetic() -> tuple[data.Corpus, Noise]:

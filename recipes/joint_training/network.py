@@ -7,6 +7,13 @@ from torch.nn import functional
 STRIDE = 4  # Input frames for each output frame.
 
 
+def strided_windows(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Join ``2 * STRIDE`` zero-padded frames, every ``STRIDE`` frames. Return them and their lengths."""
+    padded = functional.pad(features, (0, 0, STRIDE // 2, STRIDE // 2 + -features.shape[1] % STRIDE))
+    groups = padded.unflatten(1, (-1, STRIDE)).flatten(2)
+    return torch.cat([groups[:, :-1], groups[:, 1:]], -1), (lengths + STRIDE - 1) // STRIDE
+
+
 class Network(nn.Module):
     """A strided convolution, then residual blocks that see about a second of speech between them."""
 
@@ -24,10 +31,8 @@ class Network(nn.Module):
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Turn zero-padded ``(batch, time, feature)`` into log-probabilities and their lengths."""
-        padded = functional.pad(features, (0, 0, STRIDE // 2, STRIDE // 2 + -features.shape[1] % STRIDE))
-        groups = padded.unflatten(1, (-1, STRIDE)).flatten(2)
-        hidden = self.subsample(torch.cat([groups[:, :-1], groups[:, 1:]], -1)).relu()
-        lengths = (lengths + STRIDE - 1) // STRIDE
+        windows, lengths = strided_windows(features, lengths)
+        hidden = self.subsample(windows).relu()
         valid = (torch.arange(hidden.shape[1], device=hidden.device) < lengths[:, None])[..., None].to(hidden)
         for norm, convolution in zip(self.norms, self.convolutions, strict=True):
             image = (norm(hidden) * valid)[:, None].permute(0, 3, 1, 2)

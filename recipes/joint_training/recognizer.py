@@ -12,7 +12,7 @@ from torch import Tensor
 from recipes.joint_training.data import Batch
 from recipes.joint_training.front_ends import build_front_end
 from recipes.joint_training.network import Network, spec_augment
-from torchheq import FrontEnd
+from torchheq import FeatureLayer, FrontEnd
 
 MAX_GRADIENT_NORM = 5.0
 
@@ -34,27 +34,13 @@ class Settings:
     tuning: bool = False
 
 
-class Recognizer(LightningModule):
-    """The front end, SpecAugment in training, the network, and CTC over whole words.
+class CTCModule(LightningModule):
+    """A front end, SpecAugment in training, a network, and CTC. A subclass builds the three attributes."""
 
-    Features are extracted beforehand. ``extractor`` is here so that a checkpoint holds what it has learned.
-    """
-
-    def __init__(self, settings: dict[str, Any], vocabulary: list[str]) -> None:
-        super().__init__()
-        self.save_hyperparameters(logger=False)  # Plain values, so that a checkpoint loads without pickle.
-        self.settings, self.vocabulary = Settings(**settings), vocabulary
-        self.extractor, self.front_end = build_front_end(self.settings.front_end)
-        is_whole = isinstance(self.extractor, FrontEnd)
-        num_features = (self.extractor if is_whole else FrontEnd(self.extractor, self.front_end)).num_features
-        assert num_features is not None
-        self.network = Network(num_features, len(vocabulary) + 1, self.settings.width)
-
-    @classmethod
-    def create(cls, settings: Settings, vocabulary: list[str]) -> "Recognizer":
-        """A new recognizer. A seed gives the same network whatever the front end."""
-        torch.manual_seed(settings.seed)
-        return cls(asdict(settings), vocabulary)
+    settings: Any
+    front_end: FeatureLayer
+    network: torch.nn.Module
+    metric = "development_wer"
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         features = self.front_end(features, lengths)
@@ -67,7 +53,7 @@ class Recognizer(LightningModule):
         return torch.nn.functional.ctc_loss(*arguments, reduction="none", zero_infinity=True).mean()
 
     def decode(self, features: Tensor, lengths: Tensor) -> list[list[int]]:
-        """The word numbers on each utterance's best path."""
+        """The symbols' numbers on each utterance's best path."""
         scores, lengths = self(features, lengths)
         paths = zip(scores.argmax(-1).cpu(), lengths.tolist(), strict=True)
         return [[n for n in path[:length].unique_consecutive().tolist() if n] for path, length in paths]
@@ -106,4 +92,27 @@ class Recognizer(LightningModule):
     def validation_step(self, batch: Batch) -> None:
         words = int(batch.target_lengths.sum())
         rate = 100 * sum(self.count_errors(batch)) / words
-        self.log("development_wer", rate, batch_size=words, prog_bar=True, sync_dist=True)
+        self.log(self.metric, rate, batch_size=words, prog_bar=True, sync_dist=True)
+
+
+class Recognizer(CTCModule):
+    """The recognizer of whole words, for the 8 kHz corpora.
+
+    Features are extracted beforehand. ``extractor`` is here so that a checkpoint holds what it has learned.
+    """
+
+    def __init__(self, settings: dict[str, Any], vocabulary: list[str]) -> None:
+        super().__init__()
+        self.save_hyperparameters(logger=False)  # Plain values, so that a checkpoint loads without pickle.
+        self.settings, self.vocabulary = Settings(**settings), vocabulary
+        self.extractor, self.front_end = build_front_end(self.settings.front_end)
+        is_whole = isinstance(self.extractor, FrontEnd)
+        num_features = (self.extractor if is_whole else FrontEnd(self.extractor, self.front_end)).num_features
+        assert num_features is not None
+        self.network = Network(num_features, len(vocabulary) + 1, self.settings.width)
+
+    @classmethod
+    def create(cls, settings: Settings, vocabulary: list[str]) -> "Recognizer":
+        """A new recognizer. A seed gives the same network whatever the front end."""
+        torch.manual_seed(settings.seed)
+        return cls(asdict(settings), vocabulary)

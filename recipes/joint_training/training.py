@@ -15,9 +15,9 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch.utils.data import DataLoader
 
 import torchheq.corpus
-from recipes.joint_training.data import Batch, Task
+from recipes.joint_training.data import Batch, Examples, Task
 from recipes.joint_training.front_ends import build_front_end
-from recipes.joint_training.recognizer import MAX_GRADIENT_NORM, Recognizer, Settings
+from recipes.joint_training.recognizer import MAX_GRADIENT_NORM, CTCModule, Recognizer, Settings
 from recipes.noisy_speech.fitting import fit_once
 from recipes.noisy_speech.noise import telephone_band
 from recipes.noisy_speech.scores import Scores
@@ -32,21 +32,27 @@ _SCORING_BATCH_SIZE = 32
 class Data(LightningDataModule):
     """New batches for each epoch, and clean development speech to watch."""
 
-    def __init__(self, task: Task, settings: Settings) -> None:
+    def __init__(
+        self, mixtures: Sequence[Examples], development: Examples, settings: Any, workers: int = 0
+    ) -> None:
         super().__init__()
-        self.settings = settings
-        self.mixtures, self.development = task.mixtures(settings.training), task.examples("development")
+        self.mixtures, self.development, self.settings, self.workers = (
+            mixtures,
+            development,
+            settings,
+            workers,
+        )
 
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
         epoch, share = self.trainer.current_epoch, (self.trainer.global_rank, self.trainer.world_size)
         examples = self.mixtures[epoch % len(self.mixtures)]
-        return examples.loader(self.settings.batch_size, (self.settings.seed, epoch), *share)
+        return examples.loader(self.settings.batch_size, (self.settings.seed, epoch), *share, self.workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
         return self.development.loader(
-            _SCORING_BATCH_SIZE, None, self.trainer.global_rank, self.trainer.world_size
+            _SCORING_BATCH_SIZE, None, self.trainer.global_rank, self.trainer.world_size, self.workers
         )
 
 
@@ -69,8 +75,23 @@ def train(
     settings: Settings, task: Task, folder: Path, callbacks: Sequence[Callback] = (), **options: Any
 ) -> Trainer:
     """Train in the run's folder under ``folder``, from its checkpoint if any. ``options`` go to the Trainer."""
-    folder = run_folder(settings, folder)
-    checkpoint = folder / CHECKPOINT
+    recognizer = Recognizer.create(settings, task.vocabulary)
+    fit_once(recognizer.extractor, task.corpus.train, task.folder, settings.seed)
+    task = task.heard_by(recognizer.extractor)
+    data = Data(task.mixtures(settings.training), task.examples("development"), settings)
+    return fit(recognizer, data, run_folder(settings, folder), callbacks, **options)
+
+
+def fit(
+    recognizer: CTCModule,
+    data: Data,
+    folder: Path,
+    callbacks: Sequence[Callback] = (),
+    fit_batches: int | None = None,
+    **options: Any,
+) -> Trainer:
+    """Fit the front end, on at most ``fit_batches`` batches, and train. ``folder`` is the run's own."""
+    settings, checkpoint = recognizer.settings, folder / CHECKPOINT
     saver = ModelCheckpoint(
         folder, checkpoint.stem, save_on_train_epoch_end=True, enable_version_counter=False
     )
@@ -86,31 +107,29 @@ def train(
         **options,
     }
     trainer = Trainer(
-        callbacks=[FitLayer("front_end", seed=settings.seed), saver, *callbacks],
+        callbacks=[FitLayer("front_end", seed=settings.seed, max_batches=fit_batches), saver, *callbacks],
         plugins=[_WholeCheckpoints()],
         reload_dataloaders_every_n_epochs=1,
         use_distributed_sampler=False,
         **options,
     )
-    recognizer = Recognizer.create(settings, task.vocabulary)
-    fit_once(recognizer.extractor, task.corpus.train, task.folder, settings.seed)
     with warnings.catch_warnings():
-        # The features are in memory, a resumed run's folder is meant to be in use, and small corpora are allowed.
+        # The workers are chosen, a resumed run's folder is meant to be in use, and small corpora are allowed.
         warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|the logging interval)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of torch.
         trainer.fit(
             recognizer,
-            datamodule=Data(task.heard_by(recognizer.extractor), settings),
+            datamodule=data,
             ckpt_path=checkpoint if checkpoint.exists() else None,
             weights_only=True,
         )
     return trainer
 
 
-def load(checkpoint: Path) -> Recognizer:
+def load(checkpoint: Path, kind: type[CTCModule] = Recognizer) -> Any:
     """Load a trained recognizer, on the CPU."""
     try:
-        return Recognizer.load_from_checkpoint(checkpoint, map_location="cpu", weights_only=True).eval()
+        return kind.load_from_checkpoint(checkpoint, map_location="cpu", weights_only=True).eval()
     except Exception as error:  # Each way of not being a checkpoint has its own exception.
         raise ValueError(
             f"Cannot load {checkpoint} ({type(error).__name__}). Pass the {CHECKPOINT} that `train` wrote."
