@@ -18,7 +18,7 @@ SECTIONS = {
         "layers.md#what-every-layer-promises": "FeatureLayer",
         "layers.md#references": "CMN CMVN GlobalMVN GaussianHEQ TableHEQ PolynomialHEQ SigmoidHEQ Sequential",
         "layers.md#adapting-to-each-utterance": "MLAdaptedHEQ",
-        "neural.md": "LearnableHEQ",
+        "neural.md": "LearnableHEQ VTLN Cepstra",
         "class-methods.md": "AttributeHEQ manner_labels ClassHEQ SpatioTemporalHEQ QuantileHEQ HLDA SubbandHEQ",
         "compensation.md": "StereoHEQ SPLICE VTS ARMA",
         "features.md#deltas": "Deltas",

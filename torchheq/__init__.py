@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchheq.layers.base import FeatureLayer as FeatureLayer
     from torchheq.layers.cdf import Rank as Rank
     from torchheq.layers.cdf import SoftRank as SoftRank
+    from torchheq.layers.cepstra import Cepstra as Cepstra
     from torchheq.layers.class_heq import ClassHEQ as ClassHEQ
     from torchheq.layers.cmvn import CMN as CMN
     from torchheq.layers.cmvn import CMVN as CMVN
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from torchheq.layers.stereo import StereoHEQ as StereoHEQ
     from torchheq.layers.subband import SubbandHEQ as SubbandHEQ
     from torchheq.layers.table import TableHEQ as TableHEQ
+    from torchheq.layers.vtln import VTLN as VTLN
     from torchheq.layers.vts import VTS as VTS
     from torchheq.layers.window import WindowRank as WindowRank
 else:

@@ -44,6 +44,8 @@ REGISTRY = {
     "HLDA": Entry("layers.hlda", "layer", "hlda", "a discriminant projection"),
     "ARMA": Entry("layers.arma", "layer", "arma", "smooth each feature over time"),
     "Deltas": Entry("layers.deltas", "layer", "deltas", "append deltas and accelerations"),
+    "VTLN": Entry("layers.vtln", "layer", "vtln", "stretch the frequency axis of each utterance's log-mels"),
+    "Cepstra": Entry("layers.cepstra", "layer", "cepstra", "the cosine transform across bands"),
     "LearnableHEQ": Entry("layers.learnable", "layer", "learnable", "the trainable layer for neural models"),
     "Sequential": Entry("layers.sequential", "layer"),
     "ModelHEQ": Entry("adaptation.model_heq", "model"),

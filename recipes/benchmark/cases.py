@@ -131,6 +131,8 @@ CASES = {
     "`ClassHEQ`": Case(lambda: heq.ClassHEQ(39), classes.class_heq),
     "`SubbandHEQ`": Case(lambda: heq.SubbandHEQ(39), equalizers.subband),
     "`HLDA`": Case(lambda: heq.HLDA(39), compensation.hlda),
+    "`VTLN`": Case(lambda: heq.VTLN(39), compensation.vtln),
+    "`Cepstra`": Case(lambda: heq.Cepstra(39), compensation.cepstra),
     "`ARMA`": Case(heq.ARMA, compensation.arma),
     "`QuantileHEQ`, 13 features": Case(lambda: heq.QuantileHEQ(13), equalizers.quantile, 13),
     "`SpatioTemporalHEQ`, 13 features": Case(

@@ -127,7 +127,8 @@ def test_bad_arguments_get_a_message(root, arguments, message):
 
 def test_every_layer_is_scored_and_every_figure_has_a_method():
     unscored = {name for name in REGISTRY if f"{name}(" not in repr(METHODS)}
-    assert unscored <= {"SoftRank", "LearnableHEQ", "LogMel", "Deltas", "FrontEnd", "RobustFrontEnd"}
+    for_log_mels = {"LearnableHEQ", "VTLN", "Cepstra", "LogMel"}  # The joint-training recipe scores these.
+    assert unscored <= {"SoftRank", "Deltas", "FrontEnd", "RobustFrontEnd", *for_log_mels}
     assert {name for paper in PAPERS.values() for name in paper.rates} <= set(METHODS)
     assert PAPERS["attribute"].gain("attribute-plain-adapted") == pytest.approx(21.8, abs=0.05)  # As printed.
 

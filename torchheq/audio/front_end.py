@@ -13,6 +13,7 @@ from torchheq._stream import CannotStream, Final, State, Stream, advance, trim
 from torchheq.audio._extractor import Extractor
 from torchheq.audio._training_audio import ExtractedFeatures, is_one_item
 from torchheq.audio._waveforms import check_chunk, check_waveforms
+from torchheq.audio.band_options import check_bands
 from torchheq.audio.vts_options import check_vts
 from torchheq.backends.dispatch import is_exported
 from torchheq.functional.masks import Lengths, as_batch
@@ -70,6 +71,7 @@ class FrontEnd(Component):
             size = size and layer._output_size(size)
         self.num_features: int | None = size
         self._left_out = _left_out_of_streams(self)
+        check_bands(extractor, self.layers.modules())
         self._enhancer_takes_lengths = (
             enhancer is not None and "lengths" in inspect.signature(enhancer.forward).parameters
         )

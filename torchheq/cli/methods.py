@@ -177,6 +177,7 @@ class _Chain:
         return self.for_extractor(size, None)
 
     def for_extractor(self, size: int, extractor: Any) -> Any:
+        from torchheq.audio.band_options import vtln_options
         from torchheq.audio.vts_options import vts_options
 
         windows = []
@@ -187,7 +188,12 @@ class _Chain:
 
         def build(baseline: dict[str, Any]) -> list[Any]:
             layers, width = [], size
-            defaults = {"VTS": vts_options(extractor), "CMN": baseline, "CMVN": baseline}
+            defaults = {
+                "VTS": vts_options(extractor),
+                "VTLN": vtln_options(extractor),
+                "CMN": baseline,
+                "CMVN": baseline,
+            }
             for call in self.calls:
                 own = defaults.get(str(_find(call.name, METHODS)), {})
                 layers.append(_build(call, width, sliding if self.window else None, **own))

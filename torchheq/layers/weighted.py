@@ -10,6 +10,7 @@ from torchheq.functional.moments import center, inverse_deviation
 from torchheq.layers.arma import ARMA
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.cdf import CDF
+from torchheq.layers.cepstra import Cepstra
 from torchheq.layers.cmvn import CMVN
 from torchheq.layers.deltas import Deltas
 from torchheq.layers.global_mvn import GlobalMVN
@@ -19,7 +20,7 @@ from torchheq.layers.splice import SPLICE
 from torchheq.layers.vts import VTS
 
 # None of these ranks an utterance or takes its mean. VTS estimates the noise, for which it needs the pauses.
-_INDIFFERENT = (ARMA, Deltas, GlobalMVN, HLDA, SPLICE, VTS)
+_INDIFFERENT = (ARMA, Cepstra, Deltas, GlobalMVN, HLDA, SPLICE, VTS)
 
 
 def takes_weights(layer: FeatureLayer) -> bool:

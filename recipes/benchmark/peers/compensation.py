@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy import ndarray
+from scipy import fft
 from scipy.signal import lfilter
 
 import torchheq
@@ -80,6 +81,37 @@ def vts(layer: torchheq.VTS) -> Peer:
 def hlda(layer: torchheq.HLDA) -> Peer:
     mean, weight = array(layer.mean), array(layer.weight)
     return lambda x: (splice(x, layer.context) - mean) @ weight.T
+
+
+def vtln(layer: torchheq.VTLN) -> Peer:
+    low, high = np.log1p(np.array([layer.low_frequency, layer.high_frequency]) / 700)
+    mels, identity = np.linspace(low, high, layer.num_features + 2)[1:-1], np.eye(layer.num_features)
+    places = np.log1p(np.exp(np.linspace(-0.15, 0.15, 11))[:, None] * np.expm1(mels))
+    maps = np.stack([np.interp(places, mels, row) for row in identity], 1, dtype=np.float32)
+    weights, means, variances = mixture(layer.gmm)
+    to_cepstra = (maps @ cosines(means.shape[1], layer.num_features).T).mT.copy()
+    slopes = np.hstack([means / variances, -0.5 / variances])
+    constants = (np.log(weights) - 0.5 * (means**2 / variances + np.log(variances)).sum(1))[:, None]
+
+    def run(x: ndarray) -> ndarray:
+        c = to_cepstra @ (x - x.mean(0)).T  # (factor, cepstrum, time)
+        c /= c.std(2, keepdims=True)
+        scores = slopes @ np.hstack([c, c * c]) + constants
+        top = scores.max(1, keepdims=True)
+        scores -= top
+        np.exp(np.maximum(scores, -46, out=scores), out=scores)
+        totals = (np.log(scores.sum(1)) + top[:, 0]).sum(1) / 30
+        odds = np.exp(totals - totals.max())
+        return x @ np.tensordot(odds / odds.sum(), maps, 1)
+
+    return run
+
+
+def cepstra(layer: torchheq.Cepstra) -> Peer:
+    matrix = fft.dct(np.eye(layer.num_features, dtype=np.float32), norm="ortho")[
+        :, : layer.num_cepstra
+    ].copy()
+    return lambda x: x @ matrix
 
 
 def arma(layer: torchheq.ARMA) -> Peer:

@@ -22,7 +22,8 @@ from recipes.joint_training.librispeech.recognizer import MODELS, Recognizer, Se
 from recipes.joint_training.librispeech.step_time import print_shares
 from recipes.joint_training.librispeech.tables import BASELINE, print_tables
 
-FRONT_ENDS = (BASELINE, "learnable", "global-mvn", "gaussian", *EXTRAS)
+BEST = "vtln, learnable, cepstra, deltas(1), cmvn"
+FRONT_ENDS = (BASELINE, BEST, BEST.replace("learnable, ", ""), "learnable", "global-mvn", "gaussian", *EXTRAS)
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _SOURCE = click.Path(exists=True, file_okay=False, path_type=Path)

@@ -12,6 +12,7 @@ from torchheq.functional.moments import center, standardize
 from torchheq.functional.pieces import map_groups
 from torchheq.functional.products import einsum, matmul
 from torchheq.layers.base import FeatureLayer
+from torchheq.layers.vtln import band_maps
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.gmm import GMM
 
@@ -63,9 +64,6 @@ class VTLN(FeatureLayer):
 
 def vtln_maps(num_cepstra: int, num_mels: int, low_frequency: float, high_frequency: float) -> Tensor:
     """Matrices ``(factor, input, output)`` that read the smoothed log spectrum at scaled frequencies."""
-    low, high = np.log1p(np.array([low_frequency, high_frequency]) / 700)
-    centers, bands = np.linspace(low, high, num_mels + 2)[1:-1], np.arange(num_mels)
-    sources = np.interp(np.log1p(_FACTORS[:, None] * np.expm1(centers)), centers, bands)
-    reading = torch.tensor((1 - np.abs(bands[:, None] - sources[:, None])).clip(min=0))
+    reading = band_maps(_FACTORS, num_mels, low_frequency, high_frequency)
     dct = dct_matrix(num_cepstra, num_mels)
     return torch.linalg.pinv(dct).T @ reading @ dct.T
