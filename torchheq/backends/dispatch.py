@@ -187,7 +187,7 @@ def has_float64(device: torch.device) -> bool:
 
 def float64_device(device: torch.device | None = None) -> torch.device:
     """Where to do the float64 work that belongs on ``device``, or by default on torch's default device."""
-    device = device or torch.get_default_device()
+    device = device or torch.empty(0).device
     return device if has_float64(device) else torch.device("cpu")
 
 
