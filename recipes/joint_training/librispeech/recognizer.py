@@ -51,6 +51,7 @@ class Recognizer(CTCModule):
         self.settings = run = Settings(**settings)
         self.front_end = build_front_end(run.front_end)
         num_features = FrontEnd(log_mels(), self.front_end).num_features
+        assert num_features is not None
         self.network = NETWORKS[run.network](
             num_features, len(CHARACTERS) + 1, run.width, run.depth, run.dropout
         )
