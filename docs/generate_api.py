@@ -24,6 +24,7 @@ SECTIONS = {
         "features.md#deltas": "Deltas",
     },
     "Audio": {
+        "pretrained.md": "pretrained",
         "robust-front-end.md": "RobustFrontEnd",
         "features.md": "FrontEnd MFCC LogMel MMSELSA audio.synthetic_speech",
         "live.md#onnx": "export_stream",

@@ -12,7 +12,7 @@ from tests.integrations.snippets import DOCS
 PAGES = ["layers", "class-methods", "compensation", "features", "streaming", "model-adaptation", "neural"]
 
 
-@pytest.mark.parametrize("page", ["../README", "architecture", "robust-front-end", *PAGES])
+@pytest.mark.parametrize("page", ["../README", "architecture", "pretrained", "robust-front-end", *PAGES])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / f"{page}.md").read_text(encoding="utf-8"), re.DOTALL)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torchheq._model_file import load as load
     from torchheq._model_file import load_front_end as load_front_end
     from torchheq._model_file import save as save
+    from torchheq._pretrained import pretrained as pretrained
     from torchheq._stream_export import export_stream as export_stream
     from torchheq.adaptation.mllr import MLLR as MLLR
     from torchheq.adaptation.model_heq import ModelHEQ as ModelHEQ
@@ -61,6 +62,7 @@ else:
         "load": "_model_file",
         "load_front_end": "_model_file",
         "save": "_model_file",
+        "pretrained": "_pretrained",
         "export_stream": "_stream_export",
         "backend": "backends.dispatch",
         "manner_labels": "layers.manners",

@@ -14,6 +14,7 @@ from recipes.benchmark.inputs import Job
 from recipes.measure import median_seconds, print_table
 
 RATE, CHUNK, CHUNKS, WINDOW = 16000, 320, 25, 300
+PRETRAINED = "`robust-live`"
 FRONT_ENDS: dict[str, Callable[[], torchheq.FrontEnd]] = {
     "80 Kaldi log-mels, `GlobalMVN`": lambda: torchheq.FrontEnd(
         torchheq.LogMel(RATE, num_mels=80, style="kaldi"), torchheq.GlobalMVN(80)
@@ -68,7 +69,8 @@ def one_stream(device: str) -> None:
     audio = 0.1 * torch.randn(10 * RATE, generator=torch.Generator().manual_seed(0)).to(device)
     fronts = {title: build().to(device).fit([audio]) for title, build in FRONT_ENDS.items()}
     last = list(fronts.values())[-1]
-    exported = _in_onnx(last, audio)
+    fronts = {PRETRAINED: torchheq.pretrained("robust-live").to(device), **fronts}
+    exported = {title: _in_onnx(fronts[title], audio) for title in (PRETRAINED, list(fronts)[-1])}
     with torch.inference_mode():
         jobs: dict[str, Job] = {
             title: partial(_in_torch, front, front.stream(audio)[1], audio) for title, front in fronts.items()
@@ -78,7 +80,8 @@ def one_stream(device: str) -> None:
             late = last.stream(audio, late)[1]
         drift = (_in_torch(last, late, audio) - _in_torch(last, state, audio)).abs().max()
         jobs["The same, after an hour"] = partial(_in_torch, last, late, audio)
-        jobs["The same in ONNX Runtime, on the CPU"] = exported
+        for title, job in exported.items():
+            jobs[f"{title} in ONNX Runtime"], fronts[f"{title} in ONNX Runtime"] = job, fronts[title]
         # Many short turns: the time of so small a call moves with whatever else the processor is doing.
         jobs["peer"] = partial(last, audio[: WINDOW * RATE // 100])
         rounds = [median_seconds(jobs, device, turn=0.05) for _ in range(5)]
@@ -86,7 +89,7 @@ def one_stream(device: str) -> None:
         [title, f"{fronts.get(title, last).delay_ms:g}", *_cells([times[title] / CHUNKS for times in rounds])]
         for title in list(jobs)[:-1]
     ]
-    title = list(fronts)[-1]
+    title = list(FRONT_ENDS)[-1]
     gain = median(times["peer"] * CHUNKS / times[title] for times in rounds)
     torch.set_num_threads(threads)
     print(

@@ -14,11 +14,12 @@ from recipes.measure import median_seconds, print_table
 from recipes.noisy_speech.data import load_corpus
 from recipes.noisy_speech.noise import SAMPLE_RATE
 
-# Each is built from a sample rate and, if it has a ``fit``, fitted on a list of clean waveforms.
+# Each is built from a sample rate and, if it needs that, fitted on a list of clean waveforms.
 FRONT_ENDS: dict[str, Callable[[int], Any]] = {
     "`MFCC`": torchheq.MFCC,
     "`RobustFrontEnd`": torchheq.RobustFrontEnd,
 }
+PRETRAINED = ("robust", "robust-mels", "robust-live")
 
 
 def adapted(device: str) -> None:
@@ -42,9 +43,9 @@ def adapted(device: str) -> None:
     )
 
 
-def _times_real_time(build: Callable[[int], Any], rate: int, device: str) -> list[str]:
-    front_end = build(rate).to(device)
-    if hasattr(front_end, "fit"):
+def _times_real_time(front_end: Any, device: str) -> list[str]:
+    front_end, rate = front_end.to(device), front_end.sample_rate
+    if not getattr(front_end, "is_fitted", True):
         front_end.fit(list(map(torch.from_numpy, unpadded(*speech_batch((8, 1000), 40, 1, rate)))))
     waveforms, lengths = (item.to(device) for item in speech_batch(STANDARD, 10, rate=rate))
     inputs = {
@@ -56,11 +57,12 @@ def _times_real_time(build: Callable[[int], Any], rate: int, device: str) -> lis
 
 
 def front_ends(device: str) -> None:
+    built = [(name, build(rate)) for name, build in FRONT_ENDS.items() for rate in (8000, 16000)]
+    built += [(f'`pretrained("{name}")`', torchheq.pretrained(name)) for name in PRETRAINED]
     print_table(
         ["Times real time", "Sample rate", "32 utterances of 5 to 10 s", "One of 3 s"],
         (
-            [name, f"{rate // 1000} kHz", *_times_real_time(build, rate, device)]
-            for name, build in FRONT_ENDS.items()
-            for rate in (8000, 16000)
+            [name, f"{front.sample_rate // 1000} kHz", *_times_real_time(front, device)]
+            for name, front in built
         ),
     )

@@ -68,7 +68,7 @@ def load_corpus(name: str, *, folder: Path = DEFAULT_FOLDER, seed: int = 0) -> C
     if name == "an4":
         root = locate("an4", folder)
         train, test = (
-            _stored(folder, f"an4-{split}", SOURCES["an4"].sha256, _read_an4(root, split))
+            _stored(folder, f"an4-{split}", SOURCES["an4"].sha256, read_an4(root, split, _by_telephone))
             for split in ("train", "test")
         )
         return Corpus(name, *hold_out(train), test, read_lexicon(root / "etc/an4.dic"), whole_words=False)
@@ -147,14 +147,21 @@ def digit_strings(
             yield make_utterance(key, speaker, [names[digit] for digit, _ in chosen], joined, SAMPLE_RATE)
 
 
-def _read_an4(root: Path, split: str) -> Iterator[Utterance]:
+def read_an4(
+    root: Path, split: str, read: Callable[[str, str, list[str], Path], Utterance]
+) -> Iterator[Utterance]:
+    """Yield ``read(key, speaker, words, path)`` for each utterance of "train" or "test"."""
     lines = (root / f"etc/an4_{split}.transcription").read_text().splitlines()
     transcripts = {fields[-1].strip("()"): fields[:-1] for fields in map(str.split, lines) if fields}
     for name in (root / f"etc/an4_{split}.fileids").read_text().split():
         paths = [root / "wav" / f"{name}{suffix}" for suffix in AUDIO_SUFFIXES]
         path = next(filter(Path.exists, paths), paths[0])
         words = [word for word in transcripts[path.stem] if not word.startswith("<")]
-        yield make_utterance(path.stem, path.parent.name, words, *soundfile.read(path))
+        yield read(path.stem, path.parent.name, words, path)
+
+
+def _by_telephone(key: str, speaker: str, words: list[str], path: Path) -> Utterance:
+    return make_utterance(key, speaker, words, *soundfile.read(path))
 
 
 def _stored(folder: Path, name: str, settings: object, source: Iterator[Utterance]) -> list[Utterance]:

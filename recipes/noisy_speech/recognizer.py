@@ -139,6 +139,14 @@ class Recognizer:
         paths = (search(self._network, item, model.stay, arcs) for item in likelihoods)
         return [(tuple(self.vocabulary[node - 1] for node in nodes), path) for path, nodes in paths]
 
+    def choose(self, model: AcousticModel, likelihoods: Iterable[np.ndarray], words: Words) -> list[str]:
+        """The likeliest of ``words`` for each utterance that holds just one, or "" if it is too short for any."""
+        nodes = [self.vocabulary.index(word) + 1 for word in words]
+        arcs = np.full(self._language_model.shape, IMPOSSIBLE, np.float32)
+        arcs[0, nodes] = arcs[nodes, 0] = 0
+        found = (search(self._network, item, model.stay, arcs)[1] for item in likelihoods)
+        return ["".join(self.vocabulary[node - 1] for node in path) for path in found]
+
     def _train(
         self, features: Sequence[np.ndarray], alignment: Sequence[np.ndarray], schedule: list[list[int]]
     ) -> AcousticModel:

@@ -30,6 +30,8 @@ MODULES = {
         LogMel(8000, style="kaldi"), torchheq.Deltas(), enhancer=MMSELSA(8000)
     ),
     "robust": lambda: deepcopy(robust()),
+    "robust-mels": lambda: torchheq.pretrained("robust-mels"),
+    "robust-live": lambda: torchheq.pretrained("robust-live"),
 }
 
 

@@ -53,6 +53,14 @@ def test_the_lines_of_the_docs_export_a_front_end_that_serves_any_batch_and_cut(
                 heard[index], given[index] = [], []
 
 
+@pytest.mark.slow
+def test_the_pretrained_live_front_end_exports(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    live, samples = torchheq.pretrained("robust-live"), audio(16000).float()
+    outputs = run("live.md", "ONNX", torchheq=torchheq, live=live, audio=samples)["outputs"]
+    assert_close(torch.from_numpy(np.concatenate(outputs)), live(samples)[0], atol=5e-3, rtol=0)
+
+
 def test_what_cannot_be_exported_is_refused_at_once(tmp_path):
     with pytest.raises(ValueError, match="Pass num_features"):
         torchheq.export_stream(torchheq.ARMA(), tmp_path / "model")

@@ -221,6 +221,11 @@ class FrontEnd(Component):
         Returns:
             This front end.
         """
+        return self._fit_input(data, labels, clean, seed=seed, distributed=distributed, progress=progress)
+
+    def _fit_input(
+        self, data: Iterable[Any], labels: Iterable[Any] | None, clean: Iterable[Any] | None, **options: Any
+    ) -> Self:
         if self.extractor is None:
             self._refuse_lone_enhancer()
         else:
@@ -236,9 +241,7 @@ class FrontEnd(Component):
         modes = {part: part.training for part in self.modules()}
         self.eval()
         try:
-            self._fit_layers(
-                data, labels=labels, clean=clean, seed=seed, distributed=distributed, progress=progress
-            )
+            self._fit_layers(data, labels=labels, clean=clean, **options)
         finally:
             for part, training in modes.items():
                 part.training = training

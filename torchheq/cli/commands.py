@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
+from torchheq._pretrained import NAMES
 from torchheq.cli.messages import conclude, leave_to_first_process
 from torchheq.cli.methods import (
     ENHANCERS,
@@ -44,7 +45,12 @@ reading_options = _together(
 progress_option = click.option(
     "--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]"
 )
-_model_option = click.option("--model", type=click.Path(), metavar="FILE", help="A file from `torchheq fit`.")
+_model_option = click.option(
+    "--model",
+    type=click.Path(),
+    metavar="FILE|NAME",
+    help=f"A file from `torchheq fit`, or a pretrained front end: {', '.join(NAMES)}.",
+)
 _distributed_option = click.option(
     "--distributed/--no-distributed",
     default=True,

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from torchheq._pretrained import NAMES, locate
 from torchheq.cli.commands import progress_option, reading_options
 from torchheq.cli.messages import count, exit_if_skipped, say
 
@@ -14,7 +15,7 @@ from torchheq.cli.messages import count, exit_if_skipped, say
 @reading_options
 @progress_option
 def info(name: str, progress: bool | None, **options: Any) -> None:
-    """Describe a model file, or read an input and check it."""
+    """Describe a model file or a pretrained front end, or read an input and check it."""
     if _is_model(name):
         _show(_describe_model(name))
         return
@@ -39,16 +40,16 @@ def _is_model(name: str) -> bool:
     if name.lower().endswith((".safetensors", ".pt", ".pth", ".ckpt")):
         return True
     if not os.path.isfile(name):
-        return False
+        return name in NAMES and not os.path.exists(name)
     with open(name, "rb") as file:
         return file.read(10)[5:] == b'\0\0\0{"'
 
 
-def _describe_model(path: str) -> dict[str, str]:
+def _describe_model(name: str) -> dict[str, str]:
     from torchheq._model_file import load_front_end, read_model
 
-    model = read_model(path)
-    facts = {"Model": path, "Format": f"version {model.version}"}
+    model = read_model(path := locate(name))
+    facts = {"Model": name, "Format": f"version {model.version}"}
     try:
         front = load_front_end(path)
     except ValueError:  # It adapts a recognizer, and no job can run it.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from recipes.joint_training.librispeech.data import NUM_MELS
 from recipes.joint_training.librispeech.lists import SAMPLE_RATE
-from torchheq import CMVN, FeatureLayer, MLAdaptedHEQ, Sequential, SigmoidHEQ, SoftRank, extend
+from torchheq import CMVN, FeatureLayer, MLAdaptedHEQ, Sequential, SigmoidHEQ, SoftRank, extend, pretrained
 from torchheq.cli import build_method
 
 
@@ -62,6 +62,8 @@ EXTRAS: dict[str, Callable[[int], FeatureLayer]] = {
     "root": lambda size: Sequential(RootCompression(size), CMVN()),
     "soft-sigmoid": lambda size: Sequential(CMVN(), _soft_sigmoid(size)),
     "soft-sigmoid-adapted": lambda size: Sequential(CMVN(), MLAdaptedHEQ(_soft_sigmoid(size), 32)),
+    "robust-mels": lambda _: pretrained("robust-mels").layers[0],
+    "robust-mels-unfrozen": lambda _: pretrained("robust-mels").layers[0].requires_grad_(),
 }
 
 

@@ -10,7 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust.denoiser import NUM_CEPSTRA, NUM_MELS, Denoiser, make_extractor
+from torchheq.audio.robust.live_network import SILENT
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 from torchheq.audio.robust.vtln import VTLN
 from torchheq.backends.dispatch import takes_shortcuts
@@ -24,11 +26,9 @@ from torchheq.layers.sequential import Sequential
 from torchheq.statistics.data import TrainingData, training_data
 from torchheq.statistics.frames import Frames, Tensors, frame_keys
 
-_SEGMENT = 500  # Frames. Longer utterances are cut into equal parts for fitting.
-_NUM_SEGMENTS = 1024
+NUM_SEGMENTS = 1024
 _PAUSE = 0.1  # The share of an utterance's frames that counts as a pause.
 _ENOUGH_FRAMES = 30_000
-_FLOOR = -15  # The extractor's is -15.9.
 # Dither has no band over the first of these many nats above white noise of one 16-bit step, and lies the second
 # under its utterance's peak.
 _DITHER_MARGIN, _DITHER_DEPTH = 2, 9
@@ -36,8 +36,8 @@ _DITHER_MARGIN, _DITHER_DEPTH = 2, 9
 logger = logging.getLogger("torchheq.audio")
 
 
-class RobustChain(FeatureLayer):
-    """Denoise, apply VTLN, append deltas, normalize and smooth.
+class Chain(FeatureLayer):
+    """Denoise, apply VTLN and normalize. A subclass chooses those three stages.
 
     Digital silence, dithered or not, would pass for the noise floor, so the stages never see it. It comes out as a
     typical pause of the training speech.
@@ -45,31 +45,34 @@ class RobustChain(FeatureLayer):
 
     pause: Tensor
     dither: Tensor
+    _segment = 500  # Frames. Longer utterances are cut into equal parts for fitting.
+    _sample_dtype = torch.float32
 
-    def __init__(self, sample_rate: int, max_steps: int) -> None:
-        super().__init__(NUM_MELS, needs_fit=True)
-        extractor = make_extractor(sample_rate)
-        self.denoiser = Denoiser(sample_rate, max_steps)
-        self.vtln = VTLN(NUM_CEPSTRA, NUM_MELS, extractor.low_frequency, extractor.high_frequency)
-        self.normalization = Sequential(Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA())
-        self._register_state("pause", torch.zeros(3 * NUM_CEPSTRA))
-        self._register_state("dither", torch.zeros(NUM_MELS))
-        self._register_state("sample_rate", torch.tensor(sample_rate))
+    def __init__(
+        self, extractor: LogMel, denoiser: Any, vtln: FeatureLayer, normalization: Sequential, max_steps: int
+    ) -> None:
+        super().__init__(extractor.num_mels, needs_fit=True)
+        self.denoiser, self.vtln, self.normalization = denoiser, vtln, normalization
+        self.max_steps, self._rate = max_steps, extractor.sample_rate
+        size = normalization._output_size(denoiser._output_size(extractor.num_mels))
+        self._register_state("pause", torch.zeros(size))
+        self._register_state("dither", torch.zeros(extractor.num_mels))
+        self._register_state("sample_rate", torch.tensor(extractor.sample_rate))
 
-    def _config(self) -> dict[str, Any]:
-        return self.denoiser._config()
+    def make_extractor(self) -> LogMel:
+        """What makes the log-mels that the stages take."""
+        raise NotImplementedError
 
     def fit_showing(self, data: Iterable[Any], progress: bool | None, **options: Any) -> None:
         """Fit, with a bar over the network's steps; None shows it only on a terminal."""
-        self.denoiser.progress = progress
-        self.fit(data, **options)
+        raise NotImplementedError
 
     def untreated(self, log_mels: Tensor) -> Tensor:
-        """One utterance's cepstra and deltas as they are before every stage, for comparison."""
-        return append_deltas(self.denoiser.cepstra(log_mels)[None], torch.tensor([len(log_mels)]))[0]
+        """One utterance's features as they are before every stage, for comparison."""
+        raise NotImplementedError
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        rate, own = state_dict.get(prefix + "sample_rate"), self.denoiser.sample_rate
+        rate, own = state_dict.get(prefix + "sample_rate"), self._rate
         if rate is not None and not rate.is_meta and abs(float(rate) / own - 1) > 0.01:
             raise RuntimeError(
                 f"The state is of a RobustFrontEnd for {float(rate):.0f} Hz, but this one is for {own} Hz. "
@@ -92,21 +95,26 @@ class RobustChain(FeatureLayer):
             output = finish(output, features.detach() * 0, lengths)
         return output
 
+    def _learn_sample(self, segments: list[Tensor], seed: int) -> list[Tensor]:
+        """Use the sample of the corpus, and return the segments of it that the stages' own ``_fit`` get."""
+        return segments
+
     def _fit(self, data: TrainingData) -> None:
         """Read the corpus once, and learn from a sample of it."""
-        extractor = make_extractor(self.denoiser.sample_rate)
+        extractor = self.make_extractor()
         white = torch.randn(
             extractor.sample_rate, generator=torch.Generator().manual_seed(0), dtype=torch.float32
         )
         self.dither.copy_(extractor(white / 2**15)[0].exp().mean(0).log())
 
         unusable = "every waveform is digital silence, NaN or shorter than 25 ms"
-        frames = Frames(lambda: _segments(data, self.dither), data.distributed, unusable)
-        padded, lengths = frames.sample(_NUM_SEGMENTS)
+        frames = Frames(lambda: self._segments(data), data.distributed, unusable)
+        padded, lengths = frames.sample(self._num_segments())
         if (count := int(lengths.sum())) < _ENOUGH_FRAMES:
             message = "RobustFrontEnd has only %.1f s of speech to learn from. Give it at least 5 minutes."
             logger.warning(message, count * extractor.frame_shift_ms / 1000)
-        segments = sorted((rows[:n] for rows, n in zip(padded, lengths.tolist(), strict=True)), key=len)
+        segments = [rows[:n] for rows, n in zip(padded, lengths.tolist(), strict=True)]
+        segments = sorted(self._learn_sample(segments, data.seed), key=len)
         sample = training_data(
             segments, {}, num_features=None, device=padded.device, seed=data.seed, distributed=False
         )
@@ -126,6 +134,52 @@ class RobustChain(FeatureLayer):
             dist.broadcast_object_list(state)
             self.load_state_dict(state[0])
 
+    def _num_segments(self) -> int:
+        return NUM_SEGMENTS
+
+    def _segments(self, data: TrainingData) -> Iterator[Tensors]:
+        """Chunks in the form of :class:`Frames` whose rows are whole segments: keys, padded values and lengths.
+
+        With parallel data, each frame holds the recorded log-mels and then the clean ones.
+        """
+        for batch in data.batches():
+            versions = [batch.features, *batch.extras.values()]
+            usable = torch.stack([_usable(item, batch.lengths, self.dither) for item in versions]).all(0)
+            features, lengths = _compact(torch.cat(versions, 2), usable)
+            for key, rows, length in zip(batch.keys, features, lengths.tolist(), strict=True):
+                if length:
+                    parts = rows[:length].to(self._sample_dtype).tensor_split(-(-length // self._segment))
+                    padded = torch.stack([pad(part, (0, 0, 0, self._segment - len(part))) for part in parts])
+                    keys = frame_keys(key[None], len(parts), data.seed)[0]
+                    yield keys, padded, keys.new_tensor([len(part) for part in parts])
+
+
+class RobustChain(Chain):
+    """The chain for any sample rate, which learns from a few minutes of clean speech."""
+
+    def __init__(self, sample_rate: int, max_steps: int) -> None:
+        extractor = make_extractor(sample_rate)
+        super().__init__(
+            extractor,
+            Denoiser(sample_rate, max_steps),
+            VTLN(NUM_CEPSTRA, NUM_MELS, extractor.low_frequency, extractor.high_frequency),
+            Sequential(Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA()),
+            max_steps,
+        )
+
+    def make_extractor(self) -> LogMel:
+        return make_extractor(self._rate)
+
+    def _config(self) -> dict[str, Any]:
+        return {"sample_rate": self._rate, "max_steps": self.max_steps}
+
+    def fit_showing(self, data: Iterable[Any], progress: bool | None, **options: Any) -> None:
+        self.denoiser.progress = progress
+        self.fit(data, **options)
+
+    def untreated(self, log_mels: Tensor) -> Tensor:
+        return append_deltas(self.denoiser.cepstra(log_mels)[None], torch.tensor([len(log_mels)]))[0]
+
 
 def _usable(log_mels: Tensor, lengths: Tensor, dither: Tensor) -> Tensor:
     """The frames that are finite, and neither digital silence nor beside it: those hold only part of a sound."""
@@ -134,7 +188,7 @@ def _usable(log_mels: Tensor, lengths: Tensor, dither: Tensor) -> Tensor:
     excess = (log_mels - dither.to(log_mels)).amax(2)
     peak = pad(torch.where(valid, excess, -torch.inf), (0, 1), value=-torch.inf).amax(1, keepdim=True)
     faint = excess < (peak - _DITHER_DEPTH).clamp(max=_DITHER_MARGIN)
-    silent = ((log_mels.amax(2) < _FLOOR) | faint) & valid
+    silent = ((log_mels.amax(2) < SILENT) | faint) & valid
     return valid & ~(silent | pad(silent, (1, -1)) | pad(silent, (-1, 1)))
 
 
@@ -144,15 +198,3 @@ def _compact(features: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     places = torch.where(usable, usable.cumsum(1) - 1, time)[..., None].expand_as(features)
     moved = pad(torch.zeros_like(features), (0, 0, 0, 1)).scatter(1, places, features)
     return moved.narrow(1, 0, time), usable.sum(1)
-
-
-def _segments(data: TrainingData, dither: Tensor) -> Iterator[Tensors]:
-    """Chunks in the form of :class:`Frames` whose rows are whole segments: keys, padded values and lengths."""
-    for batch in data.batches():
-        features, lengths = _compact(batch.features, _usable(batch.features, batch.lengths, dither))
-        for key, rows, length in zip(batch.keys, features, lengths.tolist(), strict=True):
-            if length:
-                parts = rows[:length].float().tensor_split(-(-length // _SEGMENT))
-                padded = torch.stack([pad(part, (0, 0, 0, _SEGMENT - len(part))) for part in parts])
-                keys = frame_keys(key[None], len(parts), data.seed)[0]
-                yield keys, padded, keys.new_tensor([len(part) for part in parts])

@@ -1,14 +1,15 @@
 """The best chain that we have measured, from waveforms to features."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Self, cast
 
 from torch import Tensor
 
-from torchheq._component import Component, check_integer, digest
+from torchheq._component import Component, check_choice, check_integer, device_of, digest
+from torchheq.audio._training_audio import ExtractedFeatures, is_one_item
 from torchheq.audio.front_end import FrontEnd
-from torchheq.audio.robust.chain import RobustChain
-from torchheq.audio.robust.denoiser import make_extractor
+from torchheq.audio.robust.chain import Chain, RobustChain
+from torchheq.audio.robust.designs import DESIGNS
 
 # How the names of the first release's state begin, and how they begin now. The first match counts.
 _RENAMED = {
@@ -28,9 +29,11 @@ class RobustFrontEnd(FrontEnd):
     Args:
         sample_rate: Samples per second of the input. Nothing is resampled.
         max_steps: The most steps for which ``fit`` trains the network. It takes one for every 0.8 s of speech.
+        design: The name of a :func:`pretrained` front end, to have its stages with nothing learned. These need
+            16 kHz and hours of speech. The default stages take any rate, and a few minutes are enough.
 
     Attributes:
-        num_features: Size of an output frame, 39.
+        num_features: Size of an output frame: 39, or 80 for ``"robust-mels"``.
         frame_shift_ms: Time between frames, 10.
 
     Example:
@@ -43,24 +46,68 @@ class RobustFrontEnd(FrontEnd):
 
     _is_sealed = True
     _causal_alternative = (
-        "For live audio use FrontEnd(MFCC(sample_rate), LearnableHEQ(39, window=300), ARMA())."
+        'For live audio use torchheq.pretrained("robust-live"), or at any rate '
+        "FrontEnd(MFCC(sample_rate), LearnableHEQ(39, window=300), ARMA())."
     )
-    _look_ahead = Component._look_ahead
+    _later_arguments = ("design",)
+    design: str | None = None  # A front end that the first release pickled has none of its own.
 
-    def __init__(self, sample_rate: int, *, max_steps: int = 2500) -> None:
+    def __init__(self, sample_rate: int, *, max_steps: int = 2500, design: str | None = None) -> None:
         sample_rate, max_steps = (
             check_integer("sample_rate", sample_rate),
             check_integer("max_steps", max_steps),
         )
-        super().__init__(make_extractor(sample_rate), RobustChain(sample_rate, max_steps))
-        self.max_steps = max_steps
+        design = check_choice("design", design, (None, *DESIGNS))
+        chain = DESIGNS[design](max_steps) if design else RobustChain(sample_rate, max_steps)
+        super().__init__(chain.make_extractor(), chain)
+        if sample_rate != self.sample_rate:
+            raise ValueError(
+                f"The design {design!r} is for {self.sample_rate} Hz, not {sample_rate}. Resample the audio, or "
+                "leave out design and fit a front end for that rate."
+            )
+        self.max_steps, self.design = max_steps, design
 
     def __repr__(self) -> str:
         return f"RobustFrontEnd({Component.extra_repr(self)})"
 
+    def fit(
+        self,
+        data: Iterable[Any],
+        *,
+        labels: Iterable[Any] | None = None,
+        clean: Iterable[Any] | None = None,
+        noises: Iterable[Any] | None = None,
+        seed: int = 0,
+        distributed: bool = True,
+        progress: bool | None = None,
+    ) -> Self:
+        """Learn from clean speech, as :meth:`FrontEnd.fit` does. With a ``design``, a trained network learns on.
+
+        Args:
+            data: Waveforms in [-1, 1]. Noises and channels are added to them.
+            labels: Not used by these stages.
+            clean: With a ``design``, the dry twin of each waveform, from which the network learns about rooms.
+            noises: With a ``design``, waveforms of noise, which it hears beside the noise that ``fit`` makes.
+            seed: Decides every random choice.
+            distributed: As in :meth:`FrontEnd.fit`.
+            progress: Whether to show a bar. By default it shows on a terminal.
+        """
+        options: dict[str, Any] = {"seed": seed, "distributed": distributed, "progress": progress}
+        if noises is not None:
+            if not self.design:
+                raise TypeError("Only a pretrained front end or a design learns from noises=. Leave it out.")
+            noises = [noises] if is_one_item(noises) else noises
+            options["noises"] = _each_alone(
+                ExtractedFeatures("noises", noises, self.extract, device_of(self))
+            )
+        return self._fit_input(data, labels, clean, **options)
+
     @property
-    def _chain(self) -> RobustChain:
-        return cast(RobustChain, self.layers[0])
+    def _chain(self) -> Chain:
+        return cast(Chain, self.layers[0])
+
+    def _look_ahead(self) -> int:
+        return Component._look_ahead(self) if self._chain.delay_frames is None else super()._look_ahead()
 
     def _config(self) -> dict[str, Any]:
         return Component._config(self)
@@ -81,6 +128,13 @@ class RobustFrontEnd(FrontEnd):
         return self._chain.untreated(features)
 
     def _digests(self) -> tuple[str, str, str]:
-        # Journals on disk know the chain by this text.
-        model = digest("RobustChain(denoise, warp, deltas, CMVN, ARMA)", self._chain.state_dict().values())
-        return model, *super()._digests()[1:]
+        name = self.design or "RobustChain(denoise, warp, deltas, CMVN, ARMA)"  # As journals on disk have it.
+        return digest(name, self._chain.state_dict().values()), *super()._digests()[1:]
+
+
+def _each_alone(features: ExtractedFeatures) -> Iterator[Tensor]:
+    for item in features:
+        if isinstance(item, Tensor):
+            yield item
+        else:
+            yield from (rows[:length] for rows, length in zip(*item, strict=True))

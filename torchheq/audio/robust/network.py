@@ -11,7 +11,6 @@ from torchheq.functional.products import linear, matmul
 from torchheq.functional.ranks import rank_cdf
 
 WIDTH = 128
-_DILATIONS = (1, 2, 4, 8, 1)  # Together they reach 16 frames to each side.
 _POOLED_BLOCK = 2  # The block that also sees the mean over the utterance.
 _QUIET = 0.2  # The share of a band's frames that gives its noise floor.
 
@@ -27,6 +26,9 @@ class Network(Component):
             the optimizer and the initializer of a model around the network leave them alone.
     """
 
+    dilations: tuple[int, ...] = (1, 2, 4, 8, 1)  # Together they reach 16 frames to each side.
+    block_dtype: torch.dtype | None = None  # Training may take the blocks' products in a narrower one.
+
     frame: Tensor
     summary: Tensor
     input_bias: Tensor
@@ -39,21 +41,30 @@ class Network(Component):
     def __init__(self, num_mels: int, *, trainable: bool = False) -> None:
         super().__init__()
         self.num_mels, self.trainable = num_mels, trainable
-        for name, shape in [
-            ("frame", (WIDTH, 3 * num_mels)),
-            ("summary", (WIDTH, 4 * num_mels)),
-            ("input_bias", (WIDTH,)),
-            ("blocks", (len(_DILATIONS), WIDTH, 3 * WIDTH)),
-            ("block_biases", (len(_DILATIONS), WIDTH)),
-            ("pooled", (WIDTH, WIDTH)),
-            ("output", (2 * num_mels, WIDTH)),
-            ("output_bias", (2 * num_mels,)),
-        ]:
+        for name, shape in self._shapes().items():
             self._register_state(name, torch.zeros(shape), trainable=trainable)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {
+            "frame": (WIDTH, 3 * self.num_mels),
+            "summary": (WIDTH, 4 * self.num_mels),
+            "input_bias": (WIDTH,),
+            "blocks": (len(self.dilations), WIDTH, 3 * WIDTH),
+            "block_biases": (len(self.dilations), WIDTH),
+            "pooled": (WIDTH, WIDTH),
+            "output": (2 * self.num_mels, WIDTH),
+            "output_bias": (2 * self.num_mels,),
+        }
 
     @property
     def hidden_matrices(self) -> tuple[Tensor, ...]:
-        return self.frame, self.summary, self.blocks, self.pooled
+        names = "frame", "summary", "blocks", "pooled"
+        return tuple(getattr(self, name) for name in names if hasattr(self, name))
+
+    def _blocks(self, like: Tensor) -> list[tuple[int, Tensor, Tensor]]:
+        """Each block's dilation, matrix and bias."""
+        kind = like.device, self.block_dtype or like.dtype
+        return list(zip(self.dilations, self.blocks.to(*kind), self.block_biases.to(*kind), strict=True))
 
     def forward(self, log_mels: Tensor, lengths: Tensor) -> Tensor:
         """Return clean log-mels, each band relative to its mean power. The padding is finite but arbitrary.
@@ -61,7 +72,7 @@ class Network(Component):
         The input must be finite, with the training speech's mean spectrum removed. Its level does not matter.
         """
         mean = shares(lengths, log_mels)
-        valid, time = (mean > 0).to(mean.dtype), log_mels.shape[1]
+        valid = (mean > 0).to(mean.dtype)
         loud = power_mean(log_mels, mean)
         values = (log_mels - loud) * valid
         levels = rank_cdf(values, lengths)
@@ -77,18 +88,33 @@ class Network(Component):
         hidden = linear(frames, self.frame.to(values)) + linear(
             summary, self.summary.to(values), self.input_bias.to(values)
         )
-        blocks = zip(self.blocks.to(values), self.block_biases.to(values), strict=True)
-        for index, (matrix, bias) in enumerate(blocks):
-            inputs, reach = layer_norm(hidden, (WIDTH,)) * valid, _DILATIONS[index]
+        for index, (reach, matrix, bias) in enumerate(self._blocks(values)):
+            inputs = layer_norm(hidden, (WIDTH,)) * valid
             if index == _POOLED_BLOCK:
                 hidden = hidden + linear(matmul(mean.mT, inputs), self.pooled.to(values))
-            padded = pad(inputs, (0, 0, reach, reach))
-            taps = torch.cat([padded.narrow(1, 0, time), inputs, padded.narrow(1, 2 * reach, time)], -1)
-            hidden = hidden.add(linear(taps, matrix, bias).relu(), alpha=0.5)
+            hidden = add_block(
+                hidden, pad(inputs.to(matrix.dtype), (0, 0, reach, reach)), reach, matrix, bias
+            )
 
-        # A gate keeps what speech dominates, and replaces the rest by the network's own guess.
         gate, guess = linear(hidden, self.output.to(values), self.output_bias.to(values)).chunk(2, -1)
-        return torch.lerp(3 * guess - 4, values, (gate + 2).sigmoid())
+        return gated(values, gate, guess)
+
+
+class DeepNetwork(Network):
+    """The network of the pretrained front ends. It reaches a third of a second each way, as a room's echo does."""
+
+    dilations = (1, 2, 4, 8, 16, 1, 2)
+
+
+def add_block(hidden: Tensor, inputs: Tensor, step: int, matrix: Tensor, bias: Tensor) -> Tensor:
+    """Add a convolution with three taps, ``step`` frames apart. ``inputs`` has ``2 * step`` frames more."""
+    taps = torch.cat([inputs.narrow(1, tap * step, hidden.shape[1]) for tap in range(3)], -1)
+    return hidden.add(linear(taps, matrix, bias).relu(), alpha=0.5)
+
+
+def gated(values: Tensor, gate: Tensor, guess: Tensor) -> Tensor:
+    """Keep what speech dominates, and replace the rest by the network's own guess."""
+    return torch.lerp(3 * guess - 4, values, (gate + 2).sigmoid())
 
 
 def shares(lengths: Tensor, like: Tensor) -> Tensor:

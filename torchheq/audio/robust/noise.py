@@ -13,7 +13,7 @@ _MODULATIONS = [(80, 2, 1.0), (25, 1, 0.8), (20, 6, 0.8), (6, 4, 0.7), (8, 23, 0
 _MAX_TALKERS = 6
 _MAX_EVENTS = 6
 _SNR_DB, _CLEAN_SNR_DB = (-7, 22), (30, 70)
-_SHARE_CLEAN, _SHARE_BABBLE, _SHARE_EVENTS = 0.12, 0.3, 0.4
+_SHARE_BABBLE, _SHARE_EVENTS = 0.3, 0.4
 
 
 class Distorter:
@@ -27,6 +27,8 @@ class Distorter:
         speech: Clean log-mels, ``(time, mel)``, each utterance at unit power. Babble is made of them.
         generator: The source of every random choice.
     """
+
+    share_clean = 0.12
 
     def __init__(self, extractor: LogMel, speech: Tensor, generator: torch.Generator) -> None:
         self.generator, self.speech, self.num_mels = generator, speech.exp(), speech.shape[1]
@@ -46,25 +48,27 @@ class Distorter:
         """Give each utterance of a batch of log-mels its own noise, SNR and channel."""
         batch, time, _ = clean.shape
         mean = shares(lengths, clean)
-
-        def unit(noise: Tensor) -> Tensor:
-            return noise / (mean.mT @ noise).mean(2, keepdim=True).clamp(min=1e-9)
-
-        def sometimes(share: float, low: float, high: float) -> Tensor:
-            return (self._uniform(batch) < share) * self._uniform(batch, low, high).exp()
-
-        colour = self._colour(batch)
-        noise = unit((colour + self._modulation(batch, time)).exp() * self._cut(self.texture, batch, time))
-        noise += unit(self._babble(batch, time)) * sometimes(_SHARE_BABBLE, -3, 1.5)
-        noise += self._events(colour, time) * sometimes(_SHARE_EVENTS, -1, 3)
-
-        is_clean = self._uniform(batch) < _SHARE_CLEAN
+        noise = self._noise(mean)
+        is_clean = self._uniform(batch) < self.share_clean
         snr = torch.where(is_clean, self._uniform(batch, *_CLEAN_SNR_DB), self._uniform(batch, *_SNR_DB))
-        noise = unit(noise) * power_mean(clean, mean).exp().mean(2, keepdim=True) * 10 ** (-snr / 10)
+        noise = _unit(noise, mean) * power_mean(clean, mean).exp().mean(2, keepdim=True) * 10 ** (-snr / 10)
         speech = clean.exp()
         noisy = speech + noise + 2 * self._cut(self.cosines, batch, time) * (speech * noise).sqrt()
         channel = (self._curve(batch, 2) + 0.7 * self._curve(batch, 5)) * self._uniform(batch, 0, 1.4)
         return noisy.clamp(min=1e-30).log() + channel
+
+    def _noise(self, mean: Tensor) -> Tensor:
+        """Energies at any level, for utterances whose frames have these shares."""
+        batch, time, _ = mean.shape
+        colour = self._colour(batch)
+        steady = (colour + self._modulation(batch, time)).exp() * self._cut(self.texture, batch, time)
+        noise = _unit(steady, mean)
+        noise += _unit(self._babble(batch, time), mean) * self._sometimes(batch, _SHARE_BABBLE, -3, 1.5)
+        return noise + self._events(colour, time) * self._sometimes(batch, _SHARE_EVENTS, -1, 3)
+
+    def _sometimes(self, count: int, share: float, low: float, high: float) -> Tensor:
+        """0, or for that share a factor between ``exp(low)`` and ``exp(high)``."""
+        return (self._uniform(count) < share) * self._uniform(count, low, high).exp()
 
     def _colour(self, batch: int) -> Tensor:
         """A log spectrum between flat and that of speech, with a tilt, bumps and narrow peaks."""
@@ -120,3 +124,48 @@ class Distorter:
 
     def _normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator)
+
+
+class FieldDistorter(Distorter):
+    """Adds what is met in the field: recorded noise, resonant microphones, and bands that are cut off.
+
+    Args:
+        recordings: Log-mels of noise, each ``(time, mel)``, which half of the utterances hear. There may be none.
+    """
+
+    share_clean = 0.22  # Half of these are in a room.
+
+    def __init__(
+        self, extractor: LogMel, speech: Tensor, recordings: list[Tensor], generator: torch.Generator
+    ) -> None:
+        super().__init__(extractor, speech, generator)
+        self.recordings = [(item - item.max()).exp() for item in recordings]
+
+    def distort(self, clean: Tensor, lengths: Tensor) -> Tensor:
+        batch, time, _ = clean.shape
+        noisy, bands = super().distort(clean, lengths), torch.linspace(0, 1, self.num_mels)
+        resonances = self._curve(batch, 20) * self._uniform(batch) ** 2
+        high = (bands - self._uniform(batch, 0.7, 1)).relu() * self._sometimes(batch, 0.25, 3, 5.5)
+        low = (self._uniform(batch, 0, 0.17) - bands).relu() * self._sometimes(batch, 0.3, 3, 4.5)
+        noisy = (noisy + resonances - (high + low).clamp(max=18)).exp()
+        # What a filter removes is lost only under the recorder's own noise, or the window's leakage.
+        level = (shares(lengths, noisy).mT @ noisy).mean(2, keepdim=True)
+        own = level * self._uniform(batch, -20, -10).exp() + noisy.mean(2, keepdim=True) * 1e-6
+        return (noisy + own * self._cut(self.texture, batch, time)).clamp(min=1e-30).log()
+
+    def _noise(self, mean: Tensor) -> Tensor:
+        if not self.recordings or len(mean) < 2:
+            return super()._noise(mean)
+        made, heard = mean.tensor_split(2)
+        recorded = self._recorded(heard) + self._recorded(heard) * self._sometimes(len(heard), 0.4, -3, 0)
+        return torch.cat([super()._noise(made), recorded])
+
+    def _recorded(self, mean: Tensor) -> Tensor:
+        batch, time, _ = mean.shape
+        choices = torch.randint(len(self.recordings), (batch,), generator=self.generator).tolist()
+        noise = torch.cat([self._cut(self.recordings[index], 1, time) for index in choices])
+        return _unit(noise * (self._curve(batch, 5) * self._uniform(batch, 0, 1.5)).exp(), mean)
+
+
+def _unit(noise: Tensor, mean: Tensor) -> Tensor:
+    return noise / (mean.mT @ noise).mean(2, keepdim=True).clamp(min=1e-9)

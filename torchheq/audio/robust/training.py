@@ -1,6 +1,7 @@
 """Training the network on clean speech and noise that is made for it."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ _BATCH_SIZE = 8
 _NEIGHBOURS = 30  # A batch is drawn from this many segments to each side, in order of length.
 _CLIP_PERIOD, _CLIP_FRAMES = 5, (20, 100)  # Every fifth batch holds clips of this many frames.
 _FRAMES_PER_STEP = 80  # A small corpus gets fewer steps, so that it is not learned by heart.
-_LEARNING_RATE = 3e-3
+LEARNING_RATE = 3e-3
 _WEIGHT_DECAY = 0.05
 _WARM_UP = 50
 _FLOOR = -6.0  # Nats under a band's mean power. What lies lower cannot be recovered from noise.
@@ -32,41 +33,66 @@ def train(
 ) -> tuple[Network, Tensor]:
     """Learn from log-mels on the CPU, each ``(time, mel)``. Return the network and the mean spectrum."""
     generator = torch.Generator().manual_seed(seed % 2**63)
-    segments = [segment - segment.logsumexp((0, 1)) + math.log(segment.numel()) for segment in segments]
+    segments = list(map(at_unit_power, segments))
     distorter = Distorter(extractor, torch.cat(segments), generator)
     segments.sort(key=len)
-
     network = Network(extractor.num_mels, trainable=True)
+    initialize(network, generator)
+
+    def loss(step: int) -> Tensor:
+        clean, lengths = draw_batch(segments, step, generator)
+        clean = distorter.vary_speaker(clean)
+        noisy = distorter.distort(clean, lengths) - distorter.spectrum
+        noisy, clean, lengths = noisy.to(device), clean.to(device), lengths.to(device)
+        mean = shares(lengths, clean)
+        return mean_square(network(noisy, lengths) - target(clean, mean), mean, lengths)
+
+    optimize(network.to(device), loss, count_steps(segments, max_steps), LEARNING_RATE, progress)
+    return network, distorter.spectrum
+
+
+def at_unit_power(log_mels: Tensor) -> Tensor:
+    return log_mels - log_mels.logsumexp((0, 1)) + math.log(log_mels.numel())
+
+
+def count_steps(segments: list[Tensor], max_steps: int) -> int:
+    return min(max_steps, sum(map(len, segments)) // _FRAMES_PER_STEP)
+
+
+def initialize(network: Network, generator: torch.Generator) -> None:
     for matrix in network.hidden_matrices:
         matrix.uniform_(-1, 1, generator=generator).mul_(matrix.shape[-1] ** -0.5)
-    network.to(device)
-    momenta = [torch.zeros_like(matrix) for matrix in network.hidden_matrices]
-    others = [
-        tensor for tensor in network.parameters() if all(tensor is not m for m in network.hidden_matrices)
-    ]
-    adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY)
 
-    num_steps = min(max_steps, sum(map(len, segments)) // _FRAMES_PER_STEP)
+
+def optimize(
+    network: Network, loss: Callable[[int], Tensor], num_steps: int, peak_rate: float, progress: bool | None
+) -> None:
+    """Lower ``loss(step)``: by Muon for the hidden matrices, and by Adam for the other parameters."""
+    matrices = network.hidden_matrices
+    momenta = [torch.zeros_like(matrix) for matrix in matrices]
+    others = [tensor for tensor in network.parameters() if all(tensor is not m for m in matrices)]
+    adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY)
     hidden = None if progress is None else not progress
     for step in trange(num_steps, desc="Training", unit=" steps", disable=hidden, leave=bool(progress)):
-        chosen = [segments[index] for index in _neighbours(len(segments), generator)]
-        if step % _CLIP_PERIOD == 0:
-            chosen = _clips(segments, sum(map(len, chosen)), generator)
-        lengths = torch.tensor([len(segment) for segment in chosen])
-        clean = distorter.vary_speaker(pad_sequence(chosen, batch_first=True))
-        noisy = distorter.distort(clean, lengths) - distorter.spectrum
-
         with torch.enable_grad():
-            lengths = lengths.to(device)
-            _loss(network(noisy.to(device), lengths), clean.to(device), lengths).backward()
+            loss(step).backward()
         clip_grad_norm_(network.parameters(), 1.0)
-        rate = _LEARNING_RATE * min(1, (step + 1) / _WARM_UP, 1.5 * (1 - step / num_steps))
+        rate = peak_rate * min(1, (step + 1) / _WARM_UP, 1.5 * (1 - step / num_steps))
         adam.param_groups[0]["lr"] = rate
         adam.step()
         adam.zero_grad()
-        for matrix, momentum in zip(network.hidden_matrices, momenta, strict=True):
-            _muon_step(matrix, momentum, rate)
-    return network, distorter.spectrum
+        for matrix, momentum in zip(matrices, momenta, strict=True):
+            _muon_step(matrix, momentum, rate, network.block_dtype)
+
+
+def draw_batch(
+    segments: list[Tensor], step: int, generator: torch.Generator, *, clips: bool = True
+) -> tuple[Tensor, Tensor]:
+    """A padded batch of about equal lengths, and those lengths. ``segments`` are in order of length."""
+    chosen = [segments[index] for index in _neighbours(len(segments), generator)]
+    if clips and step % _CLIP_PERIOD == 0:
+        chosen = _clips(segments, sum(map(len, chosen)), generator)
+    return pad_sequence(chosen, batch_first=True), torch.tensor([len(segment) for segment in chosen])
 
 
 def _neighbours(count: int, generator: torch.Generator) -> list[int]:
@@ -81,20 +107,27 @@ def _clips(segments: list[Tensor], num_frames: int, generator: torch.Generator) 
     size = int(torch.randint(*_CLIP_FRAMES, (), generator=generator))
     clips = []
     for index in torch.randint(len(segments), (1 + num_frames // size,), generator=generator).tolist():
-        middle = int(segments[index].exp().sum(1).sqrt().multinomial(1, generator=generator))
+        loudness = segments[index].to(torch.get_default_dtype()).exp().sum(1).sqrt()
+        middle = int(loudness.multinomial(1, generator=generator))
         clips.append(segments[index][max(0, middle - size // 2) :][:size])
     return clips
 
 
-def _loss(output: Tensor, clean: Tensor, lengths: Tensor) -> Tensor:
-    """The mean square error, apart from each band's mean, which later stages remove."""
-    mean = shares(lengths, clean)
-    errors = output - (clean - power_mean(clean, mean)).logaddexp(clean.new_tensor(_FLOOR))
-    variances = mean.mT @ (errors - mean.mT @ errors).square()
+def target(clean: Tensor, mean: Tensor) -> Tensor:
+    """What a network should give: each band relative to its mean power, with a floor."""
+    return (clean - power_mean(clean, mean)).logaddexp(clean.new_tensor(_FLOOR))
+
+
+def mean_square(errors: Tensor, mean: Tensor, lengths: Tensor, offset_weight: float = 0.0) -> Tensor:
+    """The mean square error. That of each band's mean, which later stages remove, counts by its weight."""
+    offsets = mean.mT @ errors
+    variances = mean.mT @ (errors - offsets).square()
+    if offset_weight:
+        variances = variances + offset_weight * offsets.square()
     return (variances.mean((1, 2)) * lengths).sum() / lengths.sum()
 
 
-def _muon_step(matrix: Tensor, momentum: Tensor, rate: float) -> None:
+def _muon_step(matrix: Tensor, momentum: Tensor, rate: float, dtype: torch.dtype | None) -> None:
     """Step along the orthogonalized momentum (Jordan and others, 2024), which learns more than Adam in a short run.
 
     torch's own Muon works in bfloat16, which is slow on many CPUs, and takes no stack of matrices.
@@ -102,7 +135,7 @@ def _muon_step(matrix: Tensor, momentum: Tensor, rate: float) -> None:
     gradient, matrix.grad = matrix.grad, None
     assert gradient is not None
     update = gradient.lerp(momentum.lerp_(gradient, 0.1), 0.9)
-    update /= torch.linalg.matrix_norm(update, keepdim=True) + 1e-9
+    update = (update / (torch.linalg.matrix_norm(update, keepdim=True) + 1e-9)).to(dtype)
     for _ in range(5):  # Newton-Schulz steps that take every singular value to about 1.
         gram = update @ update.mT
         update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update

@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from torchheq._model_file import load_front_end
+from torchheq._pretrained import locate
 from torchheq.audio.front_end import FrontEnd
 from torchheq.audio.mfcc import MFCC
 from torchheq.audio.vts_options import check_vts, vts_options
@@ -30,10 +31,10 @@ def open_fitted(
     """Open an input for a model that is ready to run. ``exclude`` is a folder to leave out of the search."""
     files = []
     if isinstance(model, str | os.PathLike):
-        files.append(os.fspath(model))
-        model = load_front_end(model)
+        files.append(locate(model))
+        given, model = os.fspath(model), load_front_end(files[0])
         if model.extractor is not None and (options.extractor or options.sample_rate):
-            raise ValueError(f"{files[0]} has its own front end, so another cannot be chosen")
+            raise ValueError(f"{given} has its own front end, so another cannot be chosen")
     elif isinstance(model, FeatureLayer) and model.num_features:
         model = FrontEnd(None, model)
     # Whatever was made for features must not be handed the default extractor's.

@@ -1,0 +1,126 @@
+"""Train and score the pretrained front ends. docs/pretrained.md has the results."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+import torchheq
+from recipes.joint_training.librispeech.commands import data_option
+from recipes.joint_training.librispeech.lists import SAMPLE_RATE
+from recipes.noisy_speech.fitting import identify
+from recipes.noisy_speech.stages import digest
+from recipes.pretrained import results, systems, training
+from recipes.pretrained.an4 import WideBandTask
+from recipes.pretrained.material import Material
+
+ENHANCERS = ("None", "MMSELSA", "GTCRN")
+_SPLITS = {"dev": "development", "test": "test"}
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+folder_option = click.option("--folder", type=_FOLDER, default="exp/pretrained", help="For finished stages.")
+results_option = click.option("--results", "stored", type=_FOLDER, default=results.STORED)
+split_option = click.option("--split", type=click.Choice(_SPLITS), default="test", help="Tune on dev only.")
+
+
+@click.group(help=__doc__)
+def main() -> None:
+    pass
+
+
+@main.command()
+@click.argument("names", nargs=-1, type=click.Choice(training.PLANS))
+@data_option
+@folder_option
+@click.option("--weights", type=_FOLDER, default="exp/pretrained/weights", help="Where the model files go.")
+@click.option("--steps", type=click.IntRange(1), help="The most steps, in the place of each one's own.")
+@click.option("--mixed-precision", is_flag=True, help="Quicker on a processor that has bfloat16.")
+def train(names: tuple[str, ...], data: Path, folder: Path, weights: Path, **options: Any) -> None:
+    """Train the named front ends, or all of them."""
+    material = Material(data, folder)
+    for name in training.PLANS:
+        if name in names or not names:
+            training.train(name, material, weights, **options)
+            click.echo(f"Wrote {weights / name}.safetensors")
+
+
+@main.command()
+@data_option
+@folder_option
+@results_option
+@split_option
+@click.option("--weights", type=_FOLDER, help="Score these model files, and not the package's own.")
+def score(data: Path, folder: Path, stored: Path, split: str, weights: Path | None) -> None:
+    """Score the cepstral front ends and their stages on AN4 and on Speech Commands."""
+
+    def load(name: str) -> Any:
+        return torchheq.load(weights / f"{name}.safetensors") if weights else torchheq.pretrained(name)
+
+    task = WideBandTask(data, folder)
+    for name in dict.fromkeys([*systems.MAIN, *systems.STAGES]):
+        method = systems.build(name, load)
+        system = digest(
+            [task.settings, *(identify(part) for part in (method.extractor, method.layer) if part)]
+        )
+        path = results.path_of(stored, "an4", split, name)
+        results.measure_once(path, system, partial(task.errors, method, _SPLITS[split]))
+    _print_an4(stored, split)
+
+
+@main.command()
+@data_option
+@results_option
+@split_option
+@click.option("--every", type=click.IntRange(1), default=3, help="Score one utterance in this many.")
+def frozen(data: Path, stored: Path, split: str, every: int) -> None:
+    """Score enhancers in front of wav2vec2 and Whisper. DATA must hold peers/gtcrn_simple.onnx."""
+    from recipes.pretrained import frozen
+    from recipes.pretrained.enhancers import GTCRN
+
+    if not (peer := data / "peers/gtcrn_simple.onnx").is_file():
+        raise click.UsageError(f"There is no {peer}. Get it from github.com/Xiaobin-Rong/gtcrn.")
+    enhancers = dict(zip(ENHANCERS, [None, torchheq.MMSELSA(SAMPLE_RATE), GTCRN(peer)], strict=True))
+
+    def measure(transcribe: Callable[..., str], name: str) -> dict[str, results.Errors]:
+        return {"librispeech": frozen.errors(data, split, transcribe, enhancers[name], every)}
+
+    for recognizer, source in frozen.RECOGNIZERS.items():
+        transcribe = frozen.recognizer(recognizer)
+        for name in ENHANCERS:
+            path = results.path_of(stored, recognizer, split, name)
+            results.measure_once(path, f"{source}, {name}, every {every}", partial(measure, transcribe, name))
+    _print_frozen(stored, split)
+
+
+@main.command()
+@results_option
+@split_option
+def table(stored: Path, split: str) -> None:
+    """Print the tables of the stored results. This needs no data."""
+    _print_an4(stored, split)
+    _print_frozen(stored, split)
+
+
+def _print_an4(stored: Path, split: str) -> None:
+    def errors(names: Any, corpus: str) -> dict[str, results.Errors]:
+        return {name: results.read(results.path_of(stored, "an4", split, name))[corpus] for name in names}
+
+    results.print_rates(errors(systems.MAIN, "an4"), "AN4")
+    results.print_rates(errors(systems.MAIN, "commands"), "Speech Commands")
+    results.print_rates(errors(systems.STAGES, "an4"), "Stages", list(systems.STAGES.values()))
+
+
+def _print_frozen(stored: Path, split: str) -> None:
+    for recognizer in "wav2vec2", "Whisper":
+        paths = {name: results.path_of(stored, recognizer, split, name) for name in ENHANCERS}
+        rows = {name: results.read(path)["librispeech"] for name, path in paths.items()}
+        results.print_rates(rows, f"Enhancer before {recognizer}")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except ValueError as error:
+        raise SystemExit(f"Error: {error}") from None

@@ -1,0 +1,142 @@
+"""The chains of the pretrained front ends, on 80 log-mels at 16 kHz."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchheq._stream import Stream
+from torchheq.audio.log_mel import LogMel
+from torchheq.audio.robust.broad_cepstra import NUM_CEPSTRA, BroadCepstra
+from torchheq.audio.robust.chain import NUM_SEGMENTS, Chain
+from torchheq.audio.robust.live_network import LOOK_AHEAD, SILENT
+from torchheq.audio.robust.mel_denoiser import NUM_MELS, Lesson, MelDenoiser, make_extractor
+from torchheq.audio.robust.steady_cmvn import SteadyCMVN
+from torchheq.functional.deltas import append_deltas
+from torchheq.functional.masks import finish, is_surely_finite
+from torchheq.layers.arma import ARMA
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.deltas import Deltas
+from torchheq.layers.global_mvn import GlobalMVN
+from torchheq.layers.sequential import Sequential
+from torchheq.layers.vtln import VTLN
+from torchheq.statistics.data import as_tensor
+
+_DELTA_REACH = 4
+
+
+class DesignedChain(Chain):
+    """A chain whose network can also learn from rooms and recorded noise, and go on from its present weights."""
+
+    _segment = 800
+    _sample_dtype = torch.float16
+    _lesson = Lesson()
+
+    def __init__(
+        self, denoiser: MelDenoiser, vtln: FeatureLayer, normalization: Sequential, max_steps: int
+    ) -> None:
+        super().__init__(make_extractor(), denoiser, vtln, normalization, max_steps)
+
+    def make_extractor(self) -> LogMel:
+        return make_extractor()
+
+    def _config(self) -> dict[str, Any]:
+        return {"max_steps": self.max_steps}
+
+    @property
+    def _fit_keywords(self) -> frozenset[str]:
+        return frozenset({"clean"})
+
+    def fit(
+        self,
+        data: Iterable[Any],
+        *,
+        noises: Iterable[Any] = (),
+        mixed_precision: bool = False,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> Self:
+        """``RobustFrontEnd.fit``, on log-mels. ``noises`` holds those of each recording, ``(time, mel)``."""
+        recordings = [as_tensor(item).to("cpu", torch.get_default_dtype()) for item in noises]
+        for index, item in enumerate(recordings):
+            if not (len(item) and item.isfinite().all() and item.max() > SILENT):
+                raise ValueError(f"Noise {index} is silent, not finite or shorter than 25 ms. Leave it out.")
+        self._lesson = Lesson(recordings, mixed_precision, progress)
+        try:
+            return super().fit(data, **options)
+        finally:
+            del self._lesson
+
+    def fit_showing(self, data: Iterable[Any], progress: bool | None, **options: Any) -> None:
+        self.fit(data, progress=progress, **options)
+
+    def untreated(self, log_mels: Tensor) -> Tensor:
+        first = self.normalization[0]
+        if not isinstance(first, BroadCepstra):
+            return log_mels
+        return append_deltas(first(log_mels - log_mels.mean())[None], torch.tensor([len(log_mels)]))[0]
+
+    def _num_segments(self) -> int:
+        return max(NUM_SEGMENTS, self.max_steps)
+
+    def _learn_sample(self, segments: list[Tensor], seed: int) -> list[Tensor]:
+        is_parallel = segments[0].shape[1] > NUM_MELS
+        pairs = [rows.cpu() if is_parallel else rows.cpu().repeat(1, 2) for rows in segments]
+        self.denoiser.learn(pairs, self.max_steps, seed, self._lesson)
+        return [rows[:, -NUM_MELS:].float() for rows in segments[: NUM_SEGMENTS // 2]]
+
+
+class CepstralChain(DesignedChain):
+    """``"robust"``."""
+
+    def __init__(self, max_steps: int) -> None:
+        normalization = Sequential(BroadCepstra(NUM_MELS), Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA())
+        super().__init__(MelDenoiser(False, 0.1), VTLN(NUM_MELS), normalization, max_steps)
+
+
+class MelChain(DesignedChain):
+    """``"robust-mels"``."""
+
+    def __init__(self, max_steps: int) -> None:
+        super().__init__(MelDenoiser(False, 0.4), VTLN(NUM_MELS), Sequential(SteadyCMVN(NUM_MELS)), max_steps)
+
+
+class LiveChain(DesignedChain):
+    """``"robust-live"``. Its network passes over digital silence by itself, and has no VTLN after it."""
+
+    def __init__(self, max_steps: int) -> None:
+        normalization = Sequential(BroadCepstra(NUM_MELS), Deltas(), GlobalMVN(3 * NUM_CEPSTRA))
+        super().__init__(MelDenoiser(True, 0.1), Sequential(), normalization, max_steps)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        values = finish(_finite(features), features.new_zeros(()).expand_as(features), lengths)
+        return finish(
+            self.normalization(self.denoiser(values, lengths), lengths), features.detach() * 0, lengths
+        )
+
+    def _look_ahead(self) -> int:
+        return LOOK_AHEAD + _DELTA_REACH
+
+    def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        def conclude(heard: Tensor, counts: Tensor) -> Tensor:
+            values = self.denoiser.network.estimate(heard, counts)
+            for stage in self.normalization:
+                values = stage._transform(values, counts)
+            return values
+
+        remember = partial(stream._with_past, lengths)
+        heard = self.denoiser.network.listen(_finite(features), remember, torch.compiler.is_exporting())
+        heard = heard + features.sum(2, keepdim=True) * 0  # `slide` refuses a frame that was not finite.
+        return stream.slide(conclude, heard, lengths, _DELTA_REACH, self._look_ahead())
+
+
+def _finite(log_mels: Tensor) -> Tensor:
+    """Count a frame that is not finite as digital silence."""
+    if is_surely_finite(log_mels):
+        return log_mels
+    return torch.where(log_mels.sum(2, keepdim=True).isfinite(), log_mels, SILENT - 1)
+
+
+DESIGNS = {"robust": CepstralChain, "robust-mels": MelChain, "robust-live": LiveChain}

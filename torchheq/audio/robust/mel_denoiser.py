@@ -1,0 +1,115 @@
+"""The first stage of the pretrained front ends: a network alone, from log-mels to clean log-mels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchheq.audio.log_mel import LogMel
+from torchheq.audio.robust import training
+from torchheq.audio.robust.broad_cepstra import broaden, broadening
+from torchheq.audio.robust.live_network import SILENT, LiveNetwork
+from torchheq.audio.robust.network import WIDTH, DeepNetwork, Network, power_mean, shares
+from torchheq.audio.robust.noise import FieldDistorter
+from torchheq.functional.masks import finish
+from torchheq.functional.pieces import map_groups
+from torchheq.layers.base import FeatureLayer
+
+NUM_MELS = 80
+SAMPLE_RATE = 16000
+_SHARE_HEARD = 0.55  # How often an utterance is heard as recorded, and not as its clean counterpart.
+_BABBLE_SEGMENTS = 1024
+_LATER_RATE = 0.3  # A trained network learns on at this share of the rate.
+_LEVEL = 18  # About that of speech on the extractor's scale, far from digital silence.
+
+
+def make_extractor() -> LogMel:
+    return LogMel(SAMPLE_RATE, num_mels=NUM_MELS, style="kaldi")
+
+
+class Lesson(NamedTuple):
+    """The options of ``fit`` that only the network uses. ``noises`` are log-mels on the CPU."""
+
+    noises: Sequence[Tensor] = ()
+    mixed_precision: bool = False
+    progress: bool | None = None
+
+
+class MelDenoiser(FeatureLayer):
+    """Turn finite log-mels into those of dry, clean speech, up to a constant in each band and utterance.
+
+    The weights are parameters, which are frozen until ``requires_grad_()``.
+
+    Args:
+        live: Use the network that can stream.
+        detail: The share of the loss that is on the 80 bands. The rest is on the broad bands of cepstra.
+    """
+
+    def __init__(self, live: bool, detail: float) -> None:
+        super().__init__(NUM_MELS, needs_fit=True)
+        self.live, self.detail = live, detail
+        self.network = self._new_network().requires_grad_(False)
+
+    def _new_network(self) -> Network:
+        return (LiveNetwork if self.live else DeepNetwork)(NUM_MELS, trainable=True)
+
+    def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
+        def run(values: Tensor, counts: Tensor) -> Tensor:
+            return finish(self.network(values, counts), values, counts)
+
+        return map_groups(run, features, lengths, WIDTH // 8)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def learn(self, pairs: Sequence[Tensor], max_steps: int, seed: int, lesson: Lesson) -> None:
+        """Train the network, from its present weights if it is fitted.
+
+        Args:
+            pairs: Segments on the CPU, each ``(time, 2 * mel)``: as they were recorded, then clean.
+            max_steps: The most steps to take.
+            seed: Decides every random choice.
+            lesson: The other options of ``fit``.
+        """
+        generator, device = torch.Generator().manual_seed(seed % 2**63), self.fitted.device
+        dtype = torch.get_default_dtype()
+        speech = [training.at_unit_power(pair[:, NUM_MELS:].to(dtype)) for pair in pairs[:_BABBLE_SEGMENTS]]
+        distorter = FieldDistorter(make_extractor(), torch.cat(speech), list(lesson.noises), generator)
+        segments, network, rate = sorted(pairs, key=len), self._new_network(), training.LEARNING_RATE
+        if self.is_fitted:
+            network.load_state_dict(self.network.state_dict())
+            rate *= _LATER_RATE
+        else:
+            training.initialize(network, generator)
+        network.block_dtype = torch.bfloat16 if lesson.mixed_precision else None
+        bands = broadening(NUM_MELS).to(device, dtype)
+
+        def loss(step: int) -> Tensor:
+            batch, lengths = training.draw_batch(segments, step, generator, clips=not self.live)
+            heard, clean = batch.to(dtype).chunk(2, -1)
+            heard = torch.where(
+                torch.rand(len(batch), 1, 1, generator=generator) < _SHARE_HEARD, heard, clean
+            )
+            mean = shares(lengths, clean)
+            noisy = distorter.distort(heard - power_mean(heard, mean).logsumexp(2, True), lengths)
+            noisy = noisy - power_mean(noisy, mean).amax(2, True) + _LEVEL
+            if self.live:
+                noisy = _drop_out(noisy, generator)
+            noisy, clean, mean, lengths = (item.to(device) for item in (noisy, clean, mean, lengths))
+            output, wanted = network(noisy, lengths), training.target(clean, mean)
+            # A live stream has no later stage that knows the utterance's mean.
+            weight = 1.0 if self.live else 0.1
+            errors = output - wanted, broaden(output, bands) - broaden(wanted, bands)
+            fine, broad = (training.mean_square(error, mean, lengths, weight) for error in errors)
+            return torch.lerp(broad, fine, self.detail)
+
+        training.optimize(
+            network.to(device), loss, training.count_steps(segments, max_steps), rate, lesson.progress
+        )
+        self.network.load_state_dict(network.state_dict())
+
+
+def _drop_out(log_mels: Tensor, generator: torch.Generator) -> Tensor:
+    """Start a few utterances with digital silence, as a microphone that is just opened does."""
+    frames = (200 * (torch.rand(len(log_mels), 1, 1, generator=generator) - 0.9)).floor()
+    return torch.where(torch.arange(log_mels.shape[1])[:, None] < frames, SILENT - 1, log_mels)
