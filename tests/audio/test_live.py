@@ -231,7 +231,7 @@ REFUSED = {
         lambda: heq.FrontEnd(heq.MFCC(RATE), enhancer=heq.MMSELSA(RATE)),
         r"LearnableHEQ\(39, window",
     ),
-    "RobustFrontEnd": (lambda: heq.RobustFrontEnd(RATE), r"For live audio use FrontEnd\(MFCC"),
+    "RobustFrontEnd": (lambda: heq.RobustFrontEnd(RATE), r"robust-live.*FrontEnd\(MFCC"),
     "CMVN": (lambda: heq.FrontEnd(heq.MFCC(RATE), heq.ARMA(), heq.CMVN()), r"CMVN\(window=300\)"),
     "TableHEQ": (
         lambda: heq.FrontEnd(heq.MFCC(RATE), heq.TableHEQ(39)),

@@ -148,7 +148,7 @@ def test_the_optimizer_steps_as_torchs_muon_does():
         theirs.grad = torch.randn(8, 24)
         ours.grad = theirs.grad.clone()
         muon.step()
-        training._muon_step(ours, momentum, 0.01)
+        training._muon_step(ours, momentum, 0.01, None)
     assert (ours - theirs).norm() < 0.05 * (ours - start).norm()  # torch's is in bfloat16.
 
 

@@ -46,7 +46,8 @@ class ClassWiseHEQ(FeatureLayer):
 
     def _locate(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The arguments of ``_mix``."""
-        equalized, weights = self._classify(self.global_heq._transform(features, lengths), lengths)
+        run = self.global_heq if self.global_heq._is_customized() else self.global_heq._transform
+        equalized, weights = self._classify(run(features, lengths), lengths)
         if isinstance(self.cdf, WindowRank):
             counts = window_sums(weights, lengths, self.cdf.window, center=self.cdf.center)
         else:
