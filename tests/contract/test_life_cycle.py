@@ -98,3 +98,14 @@ def test_a_number_of_features_that_is_not_needed_is_explained(name):
 def test_a_number_of_features_in_the_place_of_the_temperature_gets_a_warning(name):
     with pytest.warns(UserWarning, match="not a number of features"):
         getattr(torchheq, name)(80)
+
+
+@pytest.mark.parametrize("kind", [torchheq.SubbandHEQ, torchheq.ClassHEQ, torchheq.AttributeHEQ])
+def test_the_hooks_of_inner_references_run(kind):
+    features = torch.randn(300, 4, generator=torch.Generator().manual_seed(0))
+    layer, called = kind(4).fit([features]), set()
+    inner = {part for name, part in layer.named_children() if name.endswith("_heq")}
+    for part in inner:
+        part.register_forward_pre_hook(lambda module, _: called.add(module))
+    layer(features)
+    assert inner and called == inner

@@ -330,6 +330,10 @@ class FeatureLayer(Fittable):
             self._has_own_forward or is_hooked or "forward" in self.__dict__
         )  # Accelerate's hooks go there.
 
+    def _run_within(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """What a call gives for a checked batch."""
+        return self(features, lengths) if self._is_customized() else self._transform(features, lengths)
+
     def _refuse_stream(self) -> NoReturn:
         raise CannotStream(
             f"{type(self).__name__} cannot stream, because its parent's way of streaming would leave out its own "

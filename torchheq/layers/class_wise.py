@@ -46,8 +46,7 @@ class ClassWiseHEQ(FeatureLayer):
 
     def _locate(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The arguments of ``_mix``."""
-        run = self.global_heq if self.global_heq._is_customized() else self.global_heq._transform
-        equalized, weights = self._classify(run(features, lengths), lengths)
+        equalized, weights = self._classify(self.global_heq._run_within(features, lengths), lengths)
         if isinstance(self.cdf, WindowRank):
             counts = window_sums(weights, lengths, self.cdf.window, center=self.cdf.center)
         else:

@@ -53,9 +53,9 @@ class SubbandHEQ(FeatureLayer):
         return self.global_heq.cdf
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        equalized = self.global_heq._transform(features, lengths)
-        sums = self.sum_heq._transform(_band(equalized, 1), lengths)
-        output = sums + self.difference_heq._transform(_band(equalized, -1), lengths)
+        equalized = self.global_heq._run_within(features, lengths)
+        sums = self.sum_heq._run_within(_band(equalized, 1), lengths)
+        output = sums + self.difference_heq._run_within(_band(equalized, -1), lengths)
         return finish(torch.where(output.isnan(), equalized, output), features, lengths)
 
     def _look_ahead(self) -> int:
