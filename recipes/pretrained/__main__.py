@@ -9,14 +9,13 @@ import click
 
 import torchheq
 from recipes.joint_training.librispeech.commands import data_option
-from recipes.joint_training.librispeech.lists import SAMPLE_RATE
 from recipes.noisy_speech.fitting import identify
 from recipes.noisy_speech.stages import digest
 from recipes.pretrained import results, systems, training
 from recipes.pretrained.an4 import WideBandTask
 from recipes.pretrained.material import Material
 
-ENHANCERS = ("None", "MMSELSA", "GTCRN")
+ENHANCERS = ("None", "GTCRN")
 _SPLITS = {"dev": "development", "test": "test"}
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
@@ -81,7 +80,7 @@ def frozen(data: Path, stored: Path, split: str, every: int) -> None:
 
     if not (peer := data / "peers/gtcrn_simple.onnx").is_file():
         raise click.UsageError(f"There is no {peer}. Get it from github.com/Xiaobin-Rong/gtcrn.")
-    enhancers = dict(zip(ENHANCERS, [None, torchheq.MMSELSA(SAMPLE_RATE), GTCRN(peer)], strict=True))
+    enhancers = dict(zip(ENHANCERS, [None, GTCRN(peer)], strict=True))
 
     def measure(transcribe: Callable[..., str], name: str) -> dict[str, results.Errors]:
         return {"librispeech": frozen.errors(data, split, transcribe, enhancers[name], every)}
