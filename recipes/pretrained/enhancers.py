@@ -15,7 +15,7 @@ class GTCRN(nn.Module):
 
     sample_rate = 16000
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: str | Path) -> None:
         super().__init__()
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1

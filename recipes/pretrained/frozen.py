@@ -28,6 +28,8 @@ def recognizer(name: str) -> Transcribe:
     kind = transformers.AutoModelForSpeechSeq2Seq if name == "Whisper" else transformers.AutoModelForCTC
     model = kind.from_pretrained(RECOGNIZERS[name], dtype=torch.float32).eval()
 
+    transformers.logging.set_verbosity_error()  # Whisper would remark on its longest text at each call.
+
     def transcribe(waveform: torch.Tensor) -> str:
         inputs = processor(waveform.numpy(), sampling_rate=SAMPLE_RATE, return_tensors="pt")
         if name == "Whisper":
