@@ -1,5 +1,7 @@
+import json
 import re
 
+import jiwer
 import numpy as np
 import pytest
 import soundfile
@@ -9,10 +11,12 @@ from matplotlib.image import imread
 from sklearn.metrics import cohen_kappa_score
 
 from torchheq.audio import synthetic_speech
-from torchheq.cli.demo import experiment
+from torchheq.cli.demo import speech
 from torchheq.cli.demo.command import demo
-from torchheq.cli.demo.experiment import add_noise, load_clips
-from torchheq.cli.demo.scales import confusion, distance, fit_classes
+from torchheq.cli.demo.experiment import confusion
+from torchheq.cli.demo.recognizer import STATES_PER_WORD, Recognizer, count_errors
+from torchheq.cli.demo.speech import add_noise, load_speech, upsample
+from torchheq.statistics.gmm import fit_gmm
 
 pytestmark = pytest.mark.slow
 
@@ -25,7 +29,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def clips():
-    return load_clips(None, 0, print)[0]
+    return load_speech(None, 0, print)[0]
 
 
 def run(*arguments):
@@ -34,19 +38,79 @@ def run(*arguments):
 
 def scores(result):
     assert result.exit_code == 0, result.output
-    rows = re.findall(r"^(\D+?) +((?: +\d\.\d{3}){6})$", result.stdout, re.MULTILINE)
-    assert [name for name, _ in rows] == ["No normalization", "CMVN", "HEQ", "Adapted HEQ"]
-    return np.array([row.split() for _, row in rows], dtype=float).reshape(4, 2, 3)
+    rows = re.findall(r"^(\D+?) +((?: +\d+\.\d){6})$", result.stdout, re.MULTILINE)
+    names = ["No normalization", "CMVN", "HEQ", "Adapted HEQ", 'pretrained("robust")']
+    assert [name for name, _ in rows] == names
+    return np.array([row.split() for _, row in rows], dtype=float)
 
 
 def test_the_default_demo(tmp_path):
     result = run()
     table = scores(result)
-    assert (table[1:] < table[0]).all()
-    assert (np.diff(table) > 0).all()
-    assert "synthetic" in result.stdout
+    none, cmvn, _, adapted, robust = table[:, -1]
+    assert (table[:, 0] < 4).all()
+    assert max(adapted, robust) < cmvn < none / 2
+    assert "Word errors" in result.stdout and "synthetic" in result.stdout
     assert str(tmp_path / "torchheq-demo.png") in result.stdout
     assert imread("torchheq-demo.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("change", "obstacle"),
+    [
+        (lambda n, text: text.upper() + ".", ""),
+        (lambda n, text: f"{text} rare{n}", "too many to learn"),
+        (lambda n, text: " ".join([text] * 9), "too short for its words"),
+        (lambda n, text: text if n else "", "some of this speech has no transcript"),
+    ],
+)
+def test_transcripts_are_used_where_a_recognizer_can_learn_them(tmp_path, change, obstacle):
+    waveforms, lengths, texts, rate = synthetic_speech()
+    with open("manifest.jsonl", "w") as file:
+        for n in range(20):
+            soundfile.write(f"speech/{n}.wav", waveforms[n, : lengths[n]], rate, "FLOAT")
+            print(json.dumps({"audio_filepath": f"speech/{n}.wav", "text": change(n, texts[n])}), file=file)
+    found = load_speech(tmp_path / "manifest.jsonl", 0, print)
+    assert obstacle in found.obstacle and bool(obstacle) == (found.transcripts is None)
+    if not obstacle:
+        expected = {(int(lengths[n]), texts[n]) for n in range(20)}
+        assert {
+            (len(a), " ".join(b)) for a, b in zip(found.clips, found.transcripts, strict=True)
+        } == expected
+
+
+def test_the_recognizer_finds_repeated_words_with_and_without_pauses():
+    random = np.random.default_rng(0)
+    sounds = {
+        word: np.c_[np.full(STATES_PER_WORD, 9), random.normal(0, 3, (STATES_PER_WORD, 4))] for word in "abc"
+    }
+
+    def say(words):
+        parts = [np.zeros((5, 5))]
+        for word in words:
+            parts += (
+                sounds[word].repeat(random.integers(2, 4, STATES_PER_WORD), 0),
+                np.zeros((random.choice([0, 6]), 5)),
+            )
+        return (frames := np.concatenate(parts)) + random.normal(0, 0.5, frames.shape)
+
+    said = [tuple(random.choice(list("abc"), 4)) for _ in range(30)]
+    recognizer = Recognizer(list(map(say, said[:20])), said[:20])
+    assert recognizer.transcribe(list(map(say, said[20:]))) == said[20:]
+
+
+def test_errors_are_counted_as_jiwer_counts_them():
+    random = np.random.default_rng(0)
+    heard, said = (
+        [tuple(random.choice(list("abc"), random.integers(n, 7))) for _ in range(50)] for n in (0, 1)
+    )
+    result = jiwer.process_words([" ".join(words) for words in said], [" ".join(words) for words in heard])
+    assert count_errors(heard, said) == result.substitutions + result.deletions + result.insertions
+
+
+def test_upsampling_keeps_a_tone():
+    low, high = (torch.sin(torch.arange(rate) * (2 * torch.pi * 440 / rate)) for rate in (8000, 16000))
+    torch.testing.assert_close(upsample(low, 8000, 16000), high, atol=0.02, rtol=0)
 
 
 def test_an_untidy_folder(clips, tmp_path):
@@ -58,7 +122,7 @@ def test_an_untidy_folder(clips, tmp_path):
     soundfile.write("speech/nan.wav", np.full(8000, np.nan), 8000, "FLOAT")
     (tmp_path / "speech/broken.wav").write_text("not audio")
     result = run("speech", "--picture", "other.png")
-    assert (scores(result) < 1).all()
+    assert (scores(result) < 105).all() and "not word errors" in result.stdout
     assert "3 clips" in result.stdout
     assert "Skipped broken" in result.stderr
     assert "Skipped nan" in result.stderr
@@ -66,12 +130,12 @@ def test_an_untidy_folder(clips, tmp_path):
 
 
 def test_reading_stops_at_the_limit(clips, monkeypatch):
-    monkeypatch.setattr(experiment, "MAX_SECONDS", 20)
+    monkeypatch.setattr(speech, "MAX_SECONDS", 20)
     for index in range(3):
         soundfile.write(f"speech/{index}.wav", torch.cat(clips[:6]), 8000)
-    lengths = [len(clip) for clip in load_clips("speech", 0, print)[0]]
+    lengths = [len(clip) for clip in load_speech("speech", 0, print)[0]]
     assert sum(lengths) == pytest.approx(20 * 8000, abs=1)
-    assert max(lengths) <= experiment.MAX_CLIP_SECONDS * 8000
+    assert max(lengths) <= speech.MAX_CLIP_SECONDS * 8000
 
 
 @pytest.mark.parametrize(
@@ -92,33 +156,15 @@ def test_bad_input_is_explained(write, arguments, message):
     assert message in result.stderr
 
 
-def test_distance_cannot_be_gamed():
-    generator = torch.Generator().manual_seed(0)
-    clean, noise = torch.randn(2, 500, 3, generator=generator)
-    noisy = clean + 2 * noise
-    noisy = (noisy - noisy.mean(0)) / noisy.std(0) * clean.std(0) + clean.mean(0)
-    score = distance(clean, noisy)
-
-    every_pair = (noisy[:, None] - clean).square().mean((0, 1))
-    assert score == pytest.approx(((noisy - clean).square().mean(0) / every_pair).mean().item())
-    gains = torch.tensor([1e-3, 1, 50])
-    assert distance(gains * clean + 0.1, gains * noisy + 0.1) == pytest.approx(score, rel=1e-4)
-    assert (0.5 * noisy - clean).square().mean() < (noisy - clean).square().mean()
-    assert all(distance(clean, gain * noisy) > score for gain in (0.5, 0.9, 1.1))
-    assert distance(clean, clean) == 0
-    assert distance(clean, 0 * noisy) == pytest.approx(1)
-    assert distance(0 * clean, 0 * noisy) == 1
-
-
 def test_confusion_cannot_be_gamed():
     generator = torch.Generator().manual_seed(0)
     training, clean, noise = torch.randn(3, 1000, 3, generator=generator, dtype=torch.float64)
 
     def score(method):
-        classes = fit_classes(method(training), seed=0)
+        classes = fit_gmm(method(training), 32, 0)
         return confusion(classes(method(clean)), classes(method(clean + 0.3 * noise)))
 
-    classes = fit_classes(training, seed=0)
+    classes = fit_gmm(training, 32, 0)
     before, after = classes(clean), classes(clean + 0.3 * noise)
     assert confusion(before, after) == pytest.approx(1 - cohen_kappa_score(before.argmax(1), after.argmax(1)))
     assert confusion(before, before) == 0

@@ -13,6 +13,7 @@ from torchheq.functional import mixtures
 from torchheq.functional.posterior_means import posterior_means
 from torchheq.functional.posterior_totals import posterior_totals
 from torchheq.functional.products import matmul
+from torchheq.statistics.data import training_data
 from torchheq.statistics.frames import Frames, Tensors
 from torchheq.statistics.kmeans import spread_points
 from torchheq.statistics.moments import floor_variance, mean_and_variance
@@ -124,6 +125,14 @@ class GMM(Component):
         for buffer, value in zip(state, _maximize(counts, sums, squares), strict=True):
             buffer.copy_(value)
         return _overall(counts, sums, squares)
+
+
+def fit_gmm(frames: Tensor, num_gaussians: int, seed: int) -> GMM:
+    """Train a mixture on ``(frame, feature)`` values that this process holds."""
+    mixture = GMM(frames.shape[1], num_gaussians)
+    data = training_data([frames], {}, num_features=None, device=None, seed=seed, distributed=False)
+    mixture._fit(data.frames(lambda batch: (batch.features,)), seed)
+    return mixture
 
 
 def _overall(counts: Tensor, sums: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,32 +18,40 @@ import click
     "--seed", type=click.IntRange(0, 2**32), default=0, show_default=True, help="Chooses clips and noise."
 )
 def demo(folder: Path | None, picture: Path, seed: int) -> None:
-    """Show what noise does to speech features, and how much HEQ undoes.
+    """Count a small recognizer's word errors in noise, with CMVN, HEQ and the pretrained front end.
 
-    Fits on half of the clean speech in FOLDER (five minutes at most), adds noise to the other half, and
-    compares the methods. Without FOLDER it uses the synthetic speech that comes with torchheq.
+    It trains on half of the clean speech in FOLDER (five minutes at most), and adds noise to the other half.
+    Without FOLDER it uses the synthetic speech that comes with torchheq. Word errors need a Kaldi data
+    directory or a manifest with transcripts of a few dozen words; on other speech it counts confused frames.
     """
     if picture.suffix.lower() != ".png":
         raise click.BadParameter("the name must end in .png", param_hint="--picture")
     if not picture.parent.is_dir():
         raise click.BadParameter(f"there is no folder {str(picture.parent)!r}", param_hint="--picture")
 
-    from torchheq.cli.demo.experiment import compare, load_clips, tabulate
+    from torchheq.cli.demo.experiment import compare
     from torchheq.cli.demo.picture import draw
+    from torchheq.cli.demo.speech import load_speech
+    from torchheq.cli.demo.table import tabulate
     from torchheq.corpus.formats import CorpusError, explain, printable
 
     def warn(error: CorpusError) -> None:
         click.echo(f"Skipped {printable(error)}", err=True)
 
     try:
-        clips, sample_rate = load_clips(folder, seed, warn)
+        speech = load_speech(folder, seed, warn)
         source = "synthetic speech" if folder is None else f"speech from {printable(folder)}"
-        seconds = sum(map(len, clips)) / sample_rate
-        click.echo(f"Using {seconds:.0f} s of {source}: {len(clips)} clips at {sample_rate} Hz.")
-        click.echo("Fitting on half of them, and adding pink noise to the other half.\n")
-        results = compare(clips, sample_rate, seed)
-        click.echo(tabulate(results))
-        draw(results, "synthetic speech" if folder is None else "your speech", picture)
+        seconds = sum(map(len, speech.clips)) / speech.sample_rate
+        click.echo(
+            f"Using {seconds:.0f} s of {source}: {len(speech.clips)} clips at {speech.sample_rate} Hz."
+        )
+        click.echo("Training on half of them, and adding pink noise to the other half.\n")
+        results = compare(speech, seed)
+        click.echo(tabulate(results, speech))
+        measure = "word errors" if speech.transcripts else "confusion"
+        draw(results, "synthetic speech" if folder is None else "your speech", measure, picture)
     except (CorpusError, OSError) as error:
         raise click.ClickException(printable(explain(error))) from None
+    if folder is None:
+        click.echo("This speech is synthetic, and easier than real speech. Try yours: torchheq demo FOLDER")
     click.echo(f"\nSaved a picture to {printable(picture.absolute())}")

@@ -1,149 +1,110 @@
-"""How far noise moves features, under each normalization."""
+"""Train on clean speech through each front end, and count the errors in noise."""
 
-import random
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 import torchheq
-from torchheq.audio import synthetic_speech
-from torchheq.cli.demo.scales import confusion, distance, fit_classes
-from torchheq.corpus import read
-from torchheq.corpus.formats import CorpusError, resample
-from torchheq.functional.masks import frame_mask
+from torchheq.cli.demo.recognizer import Recognizer, count_errors
+from torchheq.cli.demo.speech import Speech, add_noise, upsample
+from torchheq.statistics.gmm import fit_gmm
 
-SNRS = (20, 10, 0)
-MAX_FILES, MAX_SECONDS, MAX_SAMPLE_RATE = 300, 300, 16000
-MIN_CLIP_SECONDS, MAX_CLIP_SECONDS, MIN_SECONDS = 0.2, 6, 5
 # "Clean" speech gets noise at this SNR, or the floored logarithms of digital silence would swamp every mean.
-_DITHER_SNR = 60
-# Where one mixture happens to start moves the confusion as much as the choice of method does.
-_NUM_MIXTURES = 4
-_LEGEND = """
-Both compare each noisy frame of MFCCs with its clean twin: 0 is identical, 1 is chance.
-Confusion: how often a model of clean speech puts the two in different classes of sound.
-Distance:  how far apart their values are. Neither is a word error rate."""
+CLEAN = 60
+SNRS = (CLEAN, 20, 10, 5, 0)
+_TUNING_SNRS = (20, 10, 5, 0)
+_NUM_CLASSES = 32
+_NUM_MIXTURES = 3  # Where one mixture happens to start moves the confusion as much as the method does.
+_BATCH_SIZE = 16
+
+Features = list[np.ndarray]
+Extract = Callable[[list[Tensor]], Features]
 
 
 class Result(NamedTuple):
-    """One method's held-out clips, ``(frame, feature)`` end to end, and its two scores at each SNR."""
+    """One method's features of the held-out clips, and its errors in percent, at each SNR."""
 
     method: str
-    lengths: Tensor
-    clean: Tensor
-    noisy: dict[int, Tensor]
-    confusion: dict[int, float]
-    distance: dict[int, float]
+    features: dict[int, Features]
+    errors: dict[int, float]
 
 
-def load_clips(
-    folder: Path | None, seed: int, warn: Callable[[CorpusError], None]
-) -> tuple[list[Tensor], int]:
-    """Draw a bounded, shuffled sample of clips at one sample rate."""
-    if folder is None:
-        waveforms, lengths, _, sample_rate = synthetic_speech()
-        clips = [waveform[:length] for waveform, length in zip(waveforms, lengths, strict=True)]
-    else:
-        clips, sample_rate = _read_clips(folder, seed, warn)
-    random.Random(seed).shuffle(clips)
-    return clips, sample_rate
-
-
-def _read_clips(folder: Path, seed: int, warn: Callable[[CorpusError], None]) -> tuple[list[Tensor], int]:
-    corpus = read(folder, prefer="audio")
-    keys = corpus.keys()
-    clips: list[Tensor] = []
-    sample_rate, seconds = 0, 0.0
-    for key in random.Random(seed).sample(keys, min(len(keys), MAX_FILES)):
-        try:
-            utterance = corpus[key]
-        except CorpusError as error:
-            warn(error)
-            continue
-        if utterance.sample_rate is None:
-            raise CorpusError(
-                f"{folder} holds features, but the demo adds noise to audio. Give it recordings."
-            )
-        sample_rate = sample_rate or min(utterance.sample_rate, MAX_SAMPLE_RATE)
-        kept = utterance.values[: int((MAX_SECONDS - seconds) * utterance.sample_rate)]
-        waveform = torch.from_numpy(resample(kept, utterance.sample_rate, sample_rate))
-        if not waveform.isfinite().all():
-            warn(CorpusError(f"{key}: some of its samples are not finite"))
-            continue
-        for clip in waveform.tensor_split(len(waveform) // (MAX_CLIP_SECONDS * sample_rate) + 1):
-            if len(clip) >= MIN_CLIP_SECONDS * sample_rate and clip.max() > clip.min():
-                clips.append(clip)
-                seconds += len(clip) / sample_rate
-        if seconds > MAX_SECONDS - 1:
-            break
-    if len(clips) < 2 or seconds < MIN_SECONDS:
-        raise CorpusError(
-            f"{folder} gave {seconds:.1f} s of sound in {len(clips)} clips, and the demo needs at least "
-            f"{MIN_SECONDS} s in 2. Add recordings, or leave FOLDER out to use the built-in speech."
-        )
-    return clips, sample_rate
-
-
-def add_noise(clip: Tensor, snr: float, generator: torch.Generator) -> Tensor:
-    """Add pink noise, ``snr`` dB below the power of the whole clip."""
-    size = 1 << len(clip).bit_length()
-    spectrum = torch.randn(size // 2 + 1, dtype=torch.complex64, generator=generator)
-    # Flat at the lowest frequencies, where the power would otherwise gather below the mel filters.
-    noise = torch.fft.irfft(spectrum * torch.linspace(0, 1, len(spectrum)).clamp_min(0.02).rsqrt())[
-        : len(clip)
-    ]
-    return clip + noise * (clip.std() / noise.std() * 10 ** (-snr / 20))
-
-
-@torch.no_grad()
-def compare(clips: list[Tensor], sample_rate: int, seed: int) -> list[Result]:
-    """Fit on the first half of the clips, and run every method on the second half."""
-    generator = torch.Generator().manual_seed(seed)
-    mfcc = torchheq.MFCC(sample_rate)
-
-    def extract(waveforms: list[Tensor]) -> tuple[Tensor, Tensor]:
-        return mfcc(pad_sequence(waveforms, batch_first=True), torch.tensor([len(w) for w in waveforms]))
-
-    clips = [add_noise(clip, _DITHER_SNR, generator) for clip in clips]
-    half = len(clips) // 2
-    training, clean = extract(clips[:half]), extract(clips[half:])
-    noisy = {snr: extract([add_noise(clip, snr, generator) for clip in clips[half:]]) for snr in SNRS}
-    adapted = torchheq.MLAdaptedHEQ(torchheq.SigmoidHEQ(mfcc.num_features), num_gaussians=64)
-    adapted.fit([training], seed=seed)
+def compare(speech: Speech, seed: int) -> list[Result]:
+    """Learn from the first half of the clips, and test on the second half."""
+    generator, half = torch.Generator().manual_seed(seed), len(speech.clips) // 2
+    clips = [add_noise(clip, CLEAN, generator) for clip in speech.clips]
+    training, test = clips[:half], {CLEAN: clips[half:]}
+    test |= {snr: [add_noise(clip, snr, generator) for clip in clips[half:]] for snr in SNRS[1:]}
+    tuning = [add_noise(c, _TUNING_SNRS[n % len(_TUNING_SNRS)], generator) for n, c in enumerate(training)]
 
     results = []
-    # A recognizer is trained on unadapted features, so those are what adaptation must come close to.
-    for for_clean, methods in (
-        (None, {"No normalization": None}),
-        (torchheq.CMVN(), {"CMVN": torchheq.CMVN()}),
-        (adapted.base, {"HEQ": adapted.base, "Adapted HEQ": adapted}),
-    ):
-        frames = _frames(for_clean, *training)
-        mixtures = [fit_classes(frames, seed + 1 + n) for n in range(_NUM_MIXTURES)]  # not the adaptation's
-        target = _frames(for_clean, *clean)
-        for name, layer in methods.items():
-            outputs = {snr: _frames(layer, *batch) for snr, batch in noisy.items()}
-            confusions = {snr: fmean(confusion(m(target), m(outputs[snr])) for m in mixtures) for snr in SNRS}
-            distances = {snr: distance(target, outputs[snr]) for snr in SNRS}
-            results.append(Result(name, clean[1], target, outputs, confusions, distances))
+    with (
+        torch.no_grad(),
+        torchheq.backend("torch"),
+    ):  # The fast loops would take longer to compile than they save.
+        for name, for_training, for_test in _methods(training, speech.sample_rate, seed):
+            known, heard = for_training(training), {snr: for_test(noisy) for snr, noisy in test.items()}
+            if speech.transcripts:
+                recognizer, said = Recognizer(known, speech.transcripts[:half]), speech.transcripts[half:]
+                recognizer.tune(for_test(tuning), speech.transcripts[:half])
+                total = sum(map(len, said))
+                errors = {snr: count_errors(recognizer.transcribe(heard[snr]), said) / total for snr in SNRS}
+            else:
+                errors = _confusions(known, for_training(test[CLEAN]), heard, seed)
+            results.append(Result(name, heard, {snr: 100 * share for snr, share in errors.items()}))
     return results
 
 
-def _frames(layer: torch.nn.Module | None, features: Tensor, lengths: Tensor) -> Tensor:
-    return (features if layer is None else layer(features, lengths))[frame_mask(lengths, features.shape[1])]
+def _methods(training: list[Tensor], rate: int, seed: int) -> Iterator[tuple[str, Extract, Extract]]:
+    """Each method's name, and what it does to training speech and to test speech."""
+
+    def extractor(front: torchheq.FrontEnd) -> Extract:
+        def extract(clips: list[Tensor]) -> Features:
+            rows: Features = []
+            for start in range(0, len(clips), _BATCH_SIZE):
+                batch = [upsample(c, rate, front.sample_rate) for c in clips[start : start + _BATCH_SIZE]]
+                features, lengths = front(pad_sequence(batch, True), torch.tensor(list(map(len, batch))))
+                rows += [row[:n].double().numpy() for row, n in zip(features, lengths, strict=True)]
+            return rows
+
+        return extract
+
+    mfcc = torchheq.MFCC(rate)
+    adapted = torchheq.MLAdaptedHEQ(torchheq.SigmoidHEQ(mfcc.num_features), num_gaussians=64)
+    torchheq.FrontEnd(mfcc, adapted).fit(training, seed=seed)
+    none, cmvn, heq, adapted_heq = (
+        extractor(torchheq.FrontEnd(mfcc, *layers))
+        for layers in ([], [torchheq.CMVN()], [adapted.base], [adapted])
+    )
+    robust = extractor(torchheq.pretrained("robust"))
+    yield "No normalization", none, none
+    yield "CMVN", cmvn, cmvn
+    yield "HEQ", heq, heq
+    yield "Adapted HEQ", heq, adapted_heq  # As in the paper, only test speech is adapted.
+    yield 'pretrained("robust")', robust, robust
 
 
-def tabulate(results: list[Result]) -> str:
-    """Lay out each method's scores at each SNR, and say what they mean."""
-    levels = "".join(f"{snr:4} dB" for snr in SNRS)
-    lines = [f"{'':16}  {'Confusion':24}Distance", f"{'SNR':16}{levels}   {levels}"]
-    for result in results:
-        scales = result.confusion, result.distance
-        scores = "   ".join("".join(f"{scale[snr]:7.3f}" for snr in SNRS) for scale in scales)
-        lines.append(f"{result.method:16}{scores}")
-    return "\n".join([*lines, _LEGEND])
+def _confusions(known: Features, clean: Features, heard: dict[int, Features], seed: int) -> dict[int, float]:
+    """With no transcripts, classes of sound stand in for words."""
+
+    def join(features: Features) -> Tensor:
+        return torch.from_numpy(np.concatenate(features))
+
+    mixtures = [fit_gmm(join(known), _NUM_CLASSES, seed + 1 + n) for n in range(_NUM_MIXTURES)]
+    return {snr: fmean(confusion(m(join(clean)), m(join(heard[snr]))) for m in mixtures) for snr in SNRS}
+
+
+def confusion(clean: Tensor, noisy: Tensor) -> float:
+    """How often noise changes a frame's class, relative to chance, from ``(frame, class)`` posteriors.
+
+    This is 1 minus Cohen's kappa, so a method gains nothing by collapsing its output.
+    """
+    before, after = clean.argmax(1), noisy.argmax(1)
+    shares = [labels.bincount(minlength=clean.shape[1]).double() / len(labels) for labels in (before, after)]
+    chance = 1 - torch.dot(*shares).item()
+    return (before != after).double().mean().item() / chance if chance > 0 else 1.0
