@@ -6,10 +6,14 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import soundfile
+from click.testing import CliRunner
+from scipy import signal, stats
 
 import torchheq
 from tests.corpus.helpers import write_ark, write_folder
 from torchheq import corpus
+from torchheq.cli import main
 
 HOSTILE = "<script>alert('&')<img src=x>"
 
@@ -42,7 +46,7 @@ def test_the_odd_utterance_comes_first(tmp_path, name):
     if name == "TableHEQ":
         assert float(before) == pytest.approx(1.05, abs=0.1)
     assert after == "n/a" if name == "CMVN" else float(after) < 0.02
-    assert page.count('aria-label="Histogram') == 12
+    assert page.count('aria-label="Histogram') == 18
     assert page.count('aria-label="Reference curve"') == (0 if name == "CMVN" else 6)
 
 
@@ -92,3 +96,98 @@ def test_each_class_has_its_curve(tmp_path, make):
     layer = make(6, num_classes=3).fit(list(inputs.values()))
     corpus.report(layer, write_ark(tmp_path / "in.ark", inputs), tmp_path / "p")
     assert len(set(re.findall('class="class" points="([^"]*)', (tmp_path / "p").read_text()))) == 3 * 6
+
+
+def two_sets(tmp_path, distort, count=60):
+    """Speech-like features with two modes: one set as drawn, and other utterances after ``distort``."""
+    random = np.random.default_rng(1)
+
+    def draw():
+        return (random.normal(0, 1, (100, 4)) + 3 * random.integers(2, size=(100, 1))).astype(np.float32)
+
+    first = write_ark(tmp_path / "test.ark", {f"u{n}": distort(draw()) for n in range(count)})
+    return first, write_ark(tmp_path / "train.ark", {f"u{n}": draw() for n in range(count)})
+
+
+def beside_cmvn(path):
+    rows = section(path.read_text(), "Beside CMVN")
+    return [[float(re.match(r"[\d.]+", cell)[0]) for cell in row[1:]] for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("distort", "layer", "finding"),
+    [
+        (np.exp, torchheq.GaussianHEQ(), "closer than CMVN does, so"),
+        (np.exp, torchheq.CMVN(), "no closer"),
+        (lambda x: 3 * x + 1, torchheq.GaussianHEQ(), "CMVN already"),
+        (lambda x: 3 * x + 1, torchheq.CMN(), "further apart"),
+        (lambda x: x, torchheq.GaussianHEQ(), "CMVN already"),
+    ],
+)
+def test_the_verdict_follows_the_distortion(tmp_path, distort, layer, finding):
+    source, against = two_sets(tmp_path, distort)
+    summary = corpus.report(layer, source, tmp_path / "p", against=against)
+    assert (summary.utterances, summary.frames) == (120, 12000)
+    assert finding in (tmp_path / "p").read_text().split('"verdict">')[1].split("</p>")[0]
+
+
+def test_the_measures_of_two_sets_have_their_known_values(tmp_path):
+    random = np.random.default_rng(0)
+    sets = [{f"u{n}": random.normal(mean, 1, (200, 1)).astype("f") for n in range(60)} for mean in (0, 2)]
+    source, against = (write_ark(tmp_path / f"{n}.ark", item) for n, item in enumerate(sets))
+    corpus.report(torchheq.GaussianHEQ(), source, tmp_path / "p", against=against)
+    _, gaps, accuracies = beside_cmvn(tmp_path / "p")
+    assert gaps == pytest.approx([2 / np.sqrt(2), 0, 0], abs=0.03)
+    assert accuracies == pytest.approx([100 * stats.norm.cdf(1), 50, 50], abs=2)  # Bayes' limit, then chance.
+
+
+@pytest.mark.parametrize("options", [{}, {"utt2spk": "utt2spk"}, {"vad": "vad.ark"}])
+def test_cmvn_gets_the_deltas_speakers_and_weights_of_the_model(tmp_path, monkeypatch, options):
+    monkeypatch.chdir(tmp_path)
+    inputs = {key: values.cumsum(0) + 90 * n for n, (key, values) in enumerate(clean(4).items())}
+    (tmp_path / "utt2spk").write_text("u0 a\nu1 a\nu2 b\nu3 b\n")
+    (tmp_path / "vad.ark").write_text("".join(f"{key} [ {'1 ' * 100}{'0 ' * 200}]\n" for key in inputs))
+    layer = torchheq.Sequential(torchheq.Deltas(), torchheq.CMVN())
+    corpus.report(layer, write_ark(tmp_path / "in.ark", inputs), "p", **options)
+    page = (tmp_path / "p").read_text()
+    ours, theirs = (
+        re.findall(f'Histogram after {name}">.*?(<text.*?)</svg>', page) for name in ("the model", "cmvn")
+    )
+    assert len(ours) == 18 and ours == theirs
+
+
+def test_sets_that_cannot_be_compared_are_explained(tmp_path):
+    source, against = two_sets(tmp_path, np.exp, count=4)
+    corpus.report(torchheq.CMVN(), source, tmp_path / "p", against=against)
+    assert "too small to compare" in (tmp_path / "p").read_text()
+    with pytest.raises(ValueError, match=r"has 4 features, but .* has 6"):
+        corpus.report(torchheq.CMVN(), source, tmp_path / "q", against=write_ark(tmp_path / "6.ark", clean()))
+    with pytest.raises(ValueError, match="with itself"):
+        corpus.report(torchheq.CMVN(), source, tmp_path / "q", against=source)
+    with pytest.raises(ValueError, match="input"):
+        corpus.report(torchheq.CMVN(), source, tmp_path / "train.ark", against=against, overwrite=True)
+
+
+def test_bad_utterances_of_both_sets_are_named(tmp_path):
+    inputs = clean(3)
+    inputs["u1"][0, 0] = np.nan
+    source, against = write_ark(tmp_path / "in.ark", inputs), write_folder(tmp_path / HOSTILE, inputs)
+    summary = corpus.report(torchheq.CMVN(), source, tmp_path / "p", against=against)
+    assert list(summary.failures) == ["u1", "against:u1"]
+    page = (tmp_path / "p").read_text()
+    assert len(section(page, "Skipped")) == 2 and HOSTILE not in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [["--method", "gaussian"], ["--model", "robust"]])
+def test_audio_at_two_rates_gets_one_front_end(tmp_path, model):
+    waveforms, lengths, _, rate = torchheq.audio.synthetic_speech()
+    for name, factor in ("wide", 2), ("narrow", 1):
+        (tmp_path / name).mkdir()
+        for n in range(30):
+            samples = signal.resample_poly(waveforms[n, : lengths[n]], factor, 1)
+            soundfile.write(tmp_path / name / f"{n}.wav", samples, factor * rate, "FLOAT")
+    paths = [str(tmp_path / name) for name in ("narrow", "p", "wide")]
+    result = CliRunner().invoke(main, ["report", *model, *paths[:2], "--against", paths[2]])
+    assert result.exit_code == 0 and "two sets" in result.stderr, result.output
+    assert beside_cmvn(tmp_path / "p")[1][0] < 0.3  # At their own rates, the cepstra lie much further apart.

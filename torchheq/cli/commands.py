@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from torchheq._pretrained import NAMES
-from torchheq.cli.messages import conclude, leave_to_first_process
+from torchheq.cli.messages import conclude, leave_to_first_process, say
 from torchheq.cli.methods import (
     ENHANCERS,
     EXTRACTORS,
@@ -229,18 +229,20 @@ def apply(source: str, output: str, **options: Any) -> None:
 @click.command()
 @click.argument("source", metavar="INPUT")
 @click.argument("page", type=click.Path())
+@click.option("--against", metavar="INPUT", help="A second set to compare with, such as the training speech.")
 @_model_option
 @_job_options
-def report(source: str, page: str, **options: Any) -> None:
-    """Show what a model does to INPUT, on one HTML page.
+def report(source: str, page: str, against: str | None, **options: Any) -> None:
+    """Show whether a model may help on INPUT, beside CMVN, on one HTML page.
 
-    PAGE has histograms before and after, the reference curves, the utterances furthest from the reference,
-    and any constant or broken features.
+    With --against, it says whether the model brings the two sets closer than CMVN does. PAGE also has
+    histograms, the utterances furthest from the reference, and any constant or broken features.
     """
     layer = _take_layer(options)
     permissive = _take_permissive(source, options)
-    from torchheq import corpus
+    from torchheq.corpus.jobs import Options
+    from torchheq.corpus.report.findings import write_report
 
-    conclude(
-        corpus.report(layer, source, page, **options), "Reported on", f" in {page}", permissive=permissive
-    )
+    summary, verdict = write_report(layer, source, page, against, Options(**options))
+    say(f"{verdict} Only a recognizer can tell whether there will be fewer errors.")
+    conclude(summary, "Reported on", f" in {page}", permissive=permissive)

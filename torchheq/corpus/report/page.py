@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchheq.corpus.formats import Summary, printable
+from torchheq.corpus.formats import printable
+from torchheq.corpus.report.mismatch import CAVEAT, Mismatch, Sample
+from torchheq.corpus.report.references import CURVE_CDF_VALUES
 
-CURVE_CDF_VALUES = (np.arange(1000) + 0.5) / 1000
-
+_VIEWS = "Untreated", "After CMVN", "After the model"
 _MAX_FEATURES = 256
 _MAX_ROWS = 200
 _BINS = 40
 _WIDTH, _HEIGHT = 240, 64
 _STYLE = """
-:root { color-scheme: light dark; --faint: #8888; --before: #e0913a; --after: #4a90c9; }
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem; }
+:root { color-scheme: light dark; --faint: #8888; --input: #e0913a; --other: #2f7fc4; }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { margin-top: 2.2rem; }
 table { border-collapse: collapse; width: 100%; }
 th, td { text-align: left; vertical-align: top; padding: .25rem .5rem; border-bottom: 1px solid #8884; }
@@ -29,9 +30,12 @@ pre { margin: 0; white-space: pre-wrap; }
 .plots thead th { position: sticky; top: 0; background: Canvas; }
 svg { width: 100%; display: block; }
 svg text { font-size: 10px; fill: currentColor; opacity: .75; }
-.before { fill: var(--before); } .after { fill: var(--after); }
-.line { fill: none; stroke: currentColor; stroke-width: 1.3; }
-.class { fill: none; stroke: var(--after); }
+.input { fill: var(--input); }
+.other { fill: none; stroke: var(--other); stroke-width: 1.8; }
+.verdict { font-size: 1.15em; border-left: 4px solid var(--other); padding-left: .8rem; }
+.facts th { white-space: nowrap; }
+.line { fill: none; stroke: currentColor; stroke-width: 1; }
+.class { fill: none; stroke: var(--other); }
 .axis { stroke: var(--faint); }
 """
 
@@ -50,13 +54,12 @@ class Outlier(NamedTuple):
 class Findings:
     """What the page shows. The references hold each feature's quantiles at ``CURVE_CDF_VALUES``."""
 
-    source: str
+    samples: list[Sample]  # of the input, and of any that it is compared with
     layer: str
     front_end: str
-    summary: Summary
-    before: np.ndarray  # a sample of the frames
-    after: np.ndarray
     faults: list[tuple[int, str]]
+    mismatch: Mismatch | None = None
+    verdict: str = ""
     input_reference: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     input_meaning: str = ""
     output_reference: np.ndarray | None = None
@@ -66,32 +69,29 @@ class Findings:
 
 def render(findings: Findings) -> str:
     """The whole page."""
-    summary = findings.summary
-    counts = (
-        f"{summary.utterances:,} utterances, {summary.frames:,} frames, {findings.before.shape[1]} features"
-    )
+    first = findings.samples[0]
     facts = {
-        "Input": findings.source,
-        "Read": counts,
-        "Front end": findings.front_end,
-        "Model": findings.layer,
-    }
+        title: f"{item.name}: {item.summary.utterances:,} utterances, {item.summary.frames:,} frames, "
+        f"{item.views[0].shape[1]} features"
+        for title, item in zip(["Input", "Against"], findings.samples, strict=False)
+    } | {"Front end": findings.front_end, "Model": findings.layer}
     rows = "".join(f"<tr><th>{name}<td><pre>{_text(fact)}</pre>" for name, fact in facts.items() if fact)
     sections = [
-        f"<h1>torchheq report</h1><table>{rows}</table>",
-        "<h2>Constant or broken features</h2>",
+        f'<h1>torchheq report</h1><p class="verdict">{_text(findings.verdict)}</p><p>{CAVEAT}</p>',
+        f'<table class="facts">{rows}</table>',
+        _beside_cmvn(findings) if first.summary.utterances else "",
+        "<h2>Constant or broken features of the input</h2>",
         _table(["Feature", "Fault"], findings.faults) if findings.faults else "<p>None.</p>",
     ]
-    if summary.failures:
-        failures = [[message] for message in summary.failures.values()]
+    if failures := [[message] for item in findings.samples for message in item.summary.failures.values()]:
         sections += "<h2>Skipped utterances</h2>", _table(["Utterance and cause"], failures)
-    if summary.utterances:
+    if first.summary.utterances:
         sections += _outliers(findings), _plots(findings)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
-        f"<title>torchheq report: {_text(findings.source)}</title><style>{_STYLE}</style></head><body>\n"
+        f"<title>torchheq report: {_text(first.name)}</title><style>{_STYLE}</style></head><body>\n"
         + "\n".join(sections)
         + "\n</body></html>\n"
     )
@@ -105,6 +105,25 @@ def _table(headings: list[str], rows: list) -> str:
     body = "\n".join("<tr>" + "".join(f"<td>{_text(c)}" for c in row) for row in islice(rows, _MAX_ROWS))
     more = f"<p>And {len(rows) - _MAX_ROWS:,} more.</p>" if len(rows) > _MAX_ROWS else ""
     return f"<table><thead><tr><th>{'<th>'.join(headings)}<tbody>{body}</table>{more}"
+
+
+def _beside_cmvn(findings: Findings) -> str:
+    rows = [["Gap between the input's utterances", *(f"{gap:.2f}" for gap in findings.samples[0].gaps)]]
+    text = (
+        "A gap is the mean distance between quantiles, in standard deviations. HEQ closes it by design, "
+        "so it shows how much there is to equalize, and not what that gains."
+    )
+    if mismatch := findings.mismatch:
+        rows += [
+            ["Gap between the two sets", *(f"{gap:.2f}" for gap in mismatch.gaps)],
+            ["Frames told apart", *(f"{a:.0%} ({b:.0%} to {c:.0%})" for a, b, c in mismatch.accuracies)],
+        ]
+        text += (
+            " The last row is the fairer test, as it sees all the features of a frame together. It is how often "
+            "two Gaussian mixtures name the set of a frame from an utterance that they have not seen, with a 95% "
+            "interval over utterances. 50% is chance. Other speakers and other words count as a difference too."
+        )
+    return f"<h2>Beside CMVN</h2>{_table(['Lower is closer', *_VIEWS], rows)}<p>{text}</p>"
 
 
 def _outliers(findings: Findings) -> str:
@@ -124,13 +143,19 @@ def _plots(findings: Findings) -> str:
     def column(values: np.ndarray | None, feature: int) -> np.ndarray | None:
         return values[:, feature] if values is not None and feature < values.shape[1] else None
 
-    width = max(findings.before.shape[1], findings.after.shape[1])
+    samples = [item for item in findings.samples if item.summary.utterances]
+    references = findings.input_reference, None, findings.output_reference
+    width = max(view.shape[1] for view in samples[0].views)
     rows = []
     for feature in range(min(width, _MAX_FEATURES)):
         reference = column(findings.output_reference, feature)
         cells = (
-            _histogram(column(findings.before, feature), column(findings.input_reference, feature), "before"),
-            _histogram(column(findings.after, feature), reference, "after"),
+            *(
+                _histogram(
+                    [column(item.views[view], feature) for item in samples], column(line, feature), title
+                )
+                for view, (title, line) in enumerate(zip(_VIEWS, references, strict=True))
+            ),
             ""
             if reference is None
             else _curves(np.stack([reference, *(c[:, feature] for c in findings.class_curves)])),
@@ -139,8 +164,9 @@ def _plots(findings: Findings) -> str:
     has_curves = findings.output_reference is not None
     return (
         "<h2>Histograms and curves</h2>"
-        f"<p>The histograms are of {len(findings.before):,} frames drawn at random, and the line over each is "
-        "the reference. "
+        f"<p>The histograms are of {len(samples[0].groups):,} frames drawn at random. The input is orange, "
+        + ("the other set is blue, " if len(samples) > 1 else "")
+        + "and a thin line is the reference. "
         + (
             "The curve gives the output for each CDF value, from an utterance's lowest value (0) to its highest (1)."
             if has_curves
@@ -148,7 +174,8 @@ def _plots(findings: Findings) -> str:
         )
         + (" The blue curves are those of the classes." if findings.class_curves else "")
         + (f" The first {_MAX_FEATURES} of {width} features are shown." if width > _MAX_FEATURES else "")
-        + f'</p><table class="plots"><thead><tr><th>Feature<th>Before<th>After<th>{"Curve" * has_curves}<tbody>'
+        + f'</p><table class="plots"><thead><tr><th>Feature<th>{"<th>".join(_VIEWS)}'
+        + f"<th>{'Curve' * has_curves}<tbody>"
         + "\n".join(rows)
         + "</table>"
     )
@@ -169,29 +196,31 @@ def _figure(label: str, shapes: str, left: str, right: str) -> str:
     )
 
 
-def _histogram(values: np.ndarray | None, reference: np.ndarray | None, style: str) -> str:
-    if values is None:
+def _histogram(columns: list[np.ndarray | None], reference: np.ndarray | None, title: str) -> str:
+    """Draw one feature of the input, and over it that of any other set and the reference."""
+    if columns[0] is None:
         return ""
-    finite = values[np.isfinite(values)].astype(np.float64)
-    if not len(finite):
+    sets = [values[np.isfinite(values)].astype(np.float64) for values in columns if values is not None]
+    if not all(map(len, sets)):
         return "No finite values"
-    ends = [np.quantile(part, [0.002, 0.998]) for part in (finite, reference) if part is not None]
+    ends = [np.quantile(part, [0.002, 0.998]) for part in (*sets, reference) if part is not None]
     low, high = float(np.min(ends)), float(np.max(ends))
     if high - low <= 1e-6 * max(abs(low), abs(high), 1e-30):
         low, high = low - max(abs(low) / 2, 1), high + max(abs(high) / 2, 1)
     edges = np.linspace(low, high, _BINS + 1)
-    shares = np.histogram(finite, edges)[0] / len(values)
+    shares = [np.histogram(values, edges)[0] / len(values) for values in sets]
     expected = np.zeros(_BINS)
     if reference is not None:
         expected = np.diff(np.interp(edges, np.sort(reference), CURVE_CDF_VALUES))
-    top = max(shares.max(), expected.max())
+    top = np.max([*shares, expected])
     steps = np.linspace(0, 1, _BINS + 1)
-    shapes = (
-        f'<polygon class="{style}" points="{_points(steps.repeat(2), [0, *shares.repeat(2) / top, 0])}"/>'
+    shapes = "".join(
+        f'<polyline class="{style}" points="{_points(steps.repeat(2), [0, *heights.repeat(2) / top, 0])}"/>'
+        for style, heights in zip(["input", "other"], shares, strict=False)
     )
     if reference is not None:
         shapes += f'<polyline class="line" points="{_points(steps[1:] - 0.5 / _BINS, expected / top)}"/>'
-    return _figure(f"Histogram {style}", shapes, f"{low:.3g}", f"{high:.3g}")
+    return _figure(f"Histogram {title.lower()}", shapes, f"{low:.3g}", f"{high:.3g}")
 
 
 def _curves(curves: np.ndarray) -> str:
