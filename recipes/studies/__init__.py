@@ -1,1 +1,0 @@
-"""Controlled experiments on development speech, each behind a page of the manual."""
