@@ -14,6 +14,7 @@ CLAIMS = {
 assert correlations["HEQ", "steady floor"] > 0.9995 > correlations["CMVN", "steady floor"]
 assert correlations["HEQ", "real noise"] < correlations["CMVN", "real noise"]
 assert torch.allclose(heq(clean).sort(0).values, heq(noisy).sort(0).values, atol=0.05)
+assert likeness["robust-mels"] > max(likeness["CMVN"], likeness["HEQ"])
 """,
     "2-softness-and-gradients": """
 assert neighbours[0.01] < neighbours[0.1] < neighbours[1.0]
@@ -32,6 +33,10 @@ assert (outputs["LearnableHEQ, trained"] - outputs["LearnableHEQ, new"]).abs().a
 }
 
 
+def pictures(cells):
+    return sum("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+
+
 def test_every_notebook_is_checked():
     assert [path.stem for path in NOTEBOOKS] == list(CLAIMS)
 
@@ -44,10 +49,9 @@ def test_notebook(path, tmp_path, monkeypatch):
     nbformat.validate(notebook)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     source = "\n".join(cell.source for cell in code)
-    assert not any(cell.outputs for cell in code), "commit notebooks without their outputs"
+    assert pictures(code) == source.count("plt.subplots("), "Run `make notebooks`."
     assert not re.search(r"from torchheq\.|import torchheq\.|\._(?!_)", source), "use the public interface"
 
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    pictures = [output for cell in code for output in cell.outputs if "image/png" in output.get("data", {})]
-    assert len(pictures) == source.count("plt.subplots(") > 0
+    assert pictures(code) == source.count("plt.subplots(") > 0
