@@ -61,6 +61,7 @@ def test_the_default_demo(tmp_path):
         (lambda n, text: text.upper() + ".", ""),
         (lambda n, text: f"{text} rare{n}", "too many to learn"),
         (lambda n, text: " ".join([text] * 9), "too short for its words"),
+        (lambda n, text: "yes", "only one word"),
         (lambda n, text: text if n else "", "some of this speech has no transcript"),
     ],
 )
@@ -146,7 +147,7 @@ def test_reading_stops_at_the_limit(clips, monkeypatch):
         (lambda: None, ["--picture", "missing/demo.png"], "no folder"),
         (lambda: None, ["--picture", "speech.wav"], ".png"),
         (lambda: np.save("speech/a.npy", np.ones((9, 13))), ["speech"], "holds features"),
-        (lambda: soundfile.write("speech/a.wav", np.arange(8000) % 2 / 2, 8000), ["speech"], "at least 5 s"),
+        (lambda: soundfile.write("speech/a.wav", np.arange(8000) % 2 / 2, 8000), ["speech"], "at least 2 s"),
     ],
 )
 def test_bad_input_is_explained(write, arguments, message):

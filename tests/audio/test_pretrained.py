@@ -18,6 +18,7 @@ from torchheq._pretrained import NAMES, locate
 from torchheq.audio.robust import live_network
 from torchheq.audio.robust.broad_cepstra import BroadCepstra
 from torchheq.cli import main
+from torchheq.corpus.formats import add_hiss
 
 RATE = 16000
 shared = cache(heq.pretrained)
@@ -144,6 +145,18 @@ def test_mistakes_are_explained(clips):
         heq.RobustFrontEnd(RATE).fit(clips, noises=clips)
     with pytest.raises(ValueError, match="Noise 1 is silent"):
         heq.pretrained("robust").fit(clips, noises=[clips[0], torch.zeros(900)])
+
+
+@pytest.mark.slow
+def test_a_job_fills_the_empty_band_of_upsampled_audio_but_not_digital_silence(speech, tmp_path):
+    samples = np.pad(speech.waveforms[0, : speech.lengths[0]], (4000, 0))
+    soundfile.write(tmp_path / "a.wav", samples, 8000, "FLOAT")
+    heq.corpus.apply("robust-mels", tmp_path / "a.wav", tmp_path / "out")
+    empty = next(iter(heq.corpus.read(tmp_path / "a.wav", sample_rate=RATE))).values
+    hiss = (filled := add_hiss(empty)) - empty
+    assert not hiss[:7000].any() and hiss[8000:].std() / empty.std() == pytest.approx(10**-2.5, rel=0.05)
+    expected = shared("robust-mels")(torch.from_numpy(filled))[0].numpy()
+    np.testing.assert_allclose(np.load(tmp_path / "out/a.npy"), expected, atol=2e-3)
 
 
 @pytest.mark.slow

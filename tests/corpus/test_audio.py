@@ -85,7 +85,7 @@ SEALED = [
 def files(tmp_path_factory):
     """Every file of ``ALL``, and beside each the samples that its writer decodes."""
     if not (shutil.which("ffmpeg") and shutil.which("sox")):
-        pytest.skip("needs ffmpeg and sox on the PATH (see docs/development.md)")
+        pytest.skip("needs ffmpeg and sox on the PATH (see CONTRIBUTING.md)")
     folder, time = tmp_path_factory.mktemp("audio"), np.arange(32123) / 16000
     noise = np.random.default_rng(0).normal(0, 0.05, len(time)) * (time % 1 < 0.4)
     soundfile.write(folder / "in.wav", 0.3 * np.sin(2 * np.pi * (200 + 100 * time) * time) + noise, 16000)

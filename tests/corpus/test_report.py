@@ -118,7 +118,9 @@ def beside_cmvn(path):
     ("distort", "layer", "finding"),
     [
         (np.exp, torchheq.GaussianHEQ(), "closer than CMVN does, so"),
-        (np.exp, torchheq.CMVN(), "no closer"),
+        (np.exp, torchheq.Sequential(torchheq.Cepstra(4, 1), torchheq.GaussianHEQ()), "1 features of 4"),
+        (np.exp, torchheq.GaussianHEQ(cdf=torchheq.WindowRank(2)), "% of the variance"),
+        (np.exp, torchheq.CMVN(), "does not bring"),
         (lambda x: 3 * x + 1, torchheq.GaussianHEQ(), "CMVN already"),
         (lambda x: 3 * x + 1, torchheq.CMN(), "further apart"),
         (lambda x: x, torchheq.GaussianHEQ(), "CMVN already"),
@@ -163,7 +165,7 @@ def test_sets_that_cannot_be_compared_are_explained(tmp_path):
     with pytest.raises(ValueError, match=r"has 4 features, but .* has 6"):
         corpus.report(torchheq.CMVN(), source, tmp_path / "q", against=write_ark(tmp_path / "6.ark", clean()))
     with pytest.raises(ValueError, match="with itself"):
-        corpus.report(torchheq.CMVN(), source, tmp_path / "q", against=source)
+        corpus.report(torchheq.CMVN(), source, tmp_path / "q", against=tmp_path / "x/../test.ark")
     with pytest.raises(ValueError, match="input"):
         corpus.report(torchheq.CMVN(), source, tmp_path / "train.ark", against=against, overwrite=True)
 
@@ -190,4 +192,18 @@ def test_audio_at_two_rates_gets_one_front_end(tmp_path, model):
     paths = [str(tmp_path / name) for name in ("narrow", "p", "wide")]
     result = CliRunner().invoke(main, ["report", *model, *paths[:2], "--against", paths[2]])
     assert result.exit_code == 0 and "two sets" in result.stderr, result.output
-    assert beside_cmvn(tmp_path / "p")[1][0] < 0.3  # At their own rates, the cepstra lie much further apart.
+    assert beside_cmvn(tmp_path / "p")[1][0] < 0.4  # At their own rates, the cepstra lie further apart.
+
+
+def test_audio_is_not_compared_with_features_of_unknown_origin(tmp_path):
+    soundfile.write(audio := tmp_path / "a.wav", np.random.default_rng(0).normal(0, 0.1, 8000), 8000)
+    features = write_ark(tmp_path / "in.ark", {"a": np.random.default_rng(0).random((90, 39), np.float32)})
+    for first, second in (audio, features), (features, audio):
+        with pytest.raises(ValueError, match="one form"):
+            corpus.report(torchheq.CMVN(), first, tmp_path / "p", against=second)
+
+
+def test_the_page_says_that_it_does_not_judge_an_enhancer(tmp_path):
+    soundfile.write(audio := tmp_path / "a.wav", np.random.default_rng(0).normal(0, 0.1, 8000), 8000)
+    corpus.report(torchheq.CMVN(), audio, tmp_path / "p", enhancer=torchheq.MMSELSA)
+    assert "does not judge the enhancer" in (tmp_path / "p").read_text()

@@ -237,6 +237,8 @@ def report(source: str, page: str, against: str | None, **options: Any) -> None:
 
     With --against, it says whether the model brings the two sets closer than CMVN does. PAGE also has
     histograms, the utterances furthest from the reference, and any constant or broken features.
+
+    The model and the options hold for both sets, so --utt2spk and --vad must cover both.
     """
     layer = _take_layer(options)
     permissive = _take_permissive(source, options)

@@ -17,7 +17,8 @@ import click
 @click.option(
     "--seed", type=click.IntRange(0, 2**32), default=0, show_default=True, help="Chooses clips and noise."
 )
-def demo(folder: Path | None, picture: Path, seed: int) -> None:
+@click.option("--allow-commands", is_flag=True, help="Run the shell commands in a wav.scp or a manifest.")
+def demo(folder: Path | None, picture: Path, seed: int, allow_commands: bool) -> None:
     """Count a small recognizer's word errors in noise, with CMVN, HEQ and the pretrained front end.
 
     It trains on half of the clean speech in FOLDER (five minutes at most), and adds noise to the other half.
@@ -39,7 +40,7 @@ def demo(folder: Path | None, picture: Path, seed: int) -> None:
         click.echo(f"Skipped {printable(error)}", err=True)
 
     try:
-        speech = load_speech(folder, seed, warn)
+        speech = load_speech(folder, seed, warn, allow_commands)
         source = "synthetic speech" if folder is None else f"speech from {printable(folder)}"
         seconds = sum(map(len, speech.clips)) / speech.sample_rate
         click.echo(

@@ -67,7 +67,9 @@ def _methods(training: list[Tensor], rate: int, seed: int) -> Iterator[tuple[str
         def extract(clips: list[Tensor]) -> Features:
             rows: Features = []
             for start in range(0, len(clips), _BATCH_SIZE):
-                batch = [upsample(c, rate, front.sample_rate) for c in clips[start : start + _BATCH_SIZE]]
+                batch = [
+                    upsample(c, rate, front.extractor.sample_rate) for c in clips[start : start + _BATCH_SIZE]
+                ]
                 features, lengths = front(pad_sequence(batch, True), torch.tensor(list(map(len, batch))))
                 rows += [row[:n].double().numpy() for row, n in zip(features, lengths, strict=True)]
             return rows

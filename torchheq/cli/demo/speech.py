@@ -11,13 +11,12 @@ from torch import Tensor
 
 from torchheq.audio import synthetic_speech
 from torchheq.cli.demo.recognizer import STATES_PER_WORD, Words
-from torchheq.corpus import read
-from torchheq.corpus.formats import CorpusError, resample
+from torchheq.corpus import Corpus, read
+from torchheq.corpus.formats import CorpusError, add_hiss, resample
 
 MAX_FILES, MAX_SECONDS, MAX_SAMPLE_RATE = 600, 300, 16000
-MIN_CLIP_SECONDS, MAX_CLIP_SECONDS, MIN_SECONDS = 0.2, 6, 5
+MIN_CLIP_SECONDS, MAX_CLIP_SECONDS, MIN_SECONDS = 0.2, 6, 2
 _MAX_WORDS, _MIN_REPEATS, _MAX_SENTENCE_SECONDS = 100, 8, 30
-_HISS_SNR = 50
 
 
 class Speech(NamedTuple):
@@ -29,7 +28,9 @@ class Speech(NamedTuple):
     obstacle: str = ""
 
 
-def load_speech(folder: Path | None, seed: int, warn: Callable[[CorpusError], None]) -> Speech:
+def load_speech(
+    folder: Path | None, seed: int, warn: Callable[[CorpusError], None], allow_commands: bool = False
+) -> Speech:
     """Draw a bounded sample at one sample rate."""
     if folder is None:
         waveforms, lengths, texts, rate = synthetic_speech()
@@ -38,24 +39,26 @@ def load_speech(folder: Path | None, seed: int, warn: Callable[[CorpusError], No
             for row, length, text in zip(waveforms, lengths, texts, strict=True)
         ]
     else:
-        recordings, rate = _read(folder, seed, warn)
+        recordings, rate = _read(
+            read(folder, prefer="audio", allow_commands=allow_commands), folder, seed, warn
+        )
     if obstacle := _obstacle(recordings, rate):
         pieces = (row.tensor_split(len(row) // (MAX_CLIP_SECONDS * rate) + 1) for row, _ in recordings)
         recordings = [(clip, ()) for clips in pieces for clip in clips if clip.max() > clip.min()]
-    if (seconds := sum(len(row) / rate for row, _ in recordings)) < MIN_SECONDS or len(recordings) < 2:
-        raise CorpusError(
-            f"{folder} gave {seconds:.1f} s of sound in {len(recordings)} clips, and the demo needs at least "
-            f"{MIN_SECONDS} s in 2. Add recordings, or leave FOLDER out to use the built-in speech."
-        )
     random.Random(seed).shuffle(recordings)
+    seconds, half = [len(row) / rate for row, _ in recordings], len(recordings) // 2
+    if min(sum(seconds[:half]), sum(seconds[half:])) < MIN_SECONDS:
+        raise CorpusError(
+            f"{folder} gave {sum(seconds):.1f} s of sound in {len(seconds)} clips, and the demo needs at least "
+            f"{MIN_SECONDS} s in each half of them. Add recordings, or leave FOLDER out to use the built-in speech."
+        )
     transcripts = None if obstacle else [words for _, words in recordings]
     return Speech([row for row, _ in recordings], rate, transcripts, obstacle)
 
 
 def _read(
-    folder: Path, seed: int, warn: Callable[[CorpusError], None]
+    corpus: Corpus, folder: Path, seed: int, warn: Callable[[CorpusError], None]
 ) -> tuple[list[tuple[Tensor, Words]], int]:
-    corpus = read(folder, prefer="audio")
     keys = corpus.keys()
     recordings: list[tuple[Tensor, Words]] = []
     rate, seconds = 0, 0.0
@@ -96,6 +99,8 @@ def _obstacle(recordings: list[tuple[Tensor, Words]], rate: int) -> str:
         return "this speech has no transcripts"
     if not all(transcript for _, transcript in recordings):
         return "some of this speech has no transcript"
+    if len(set(words)) == 1:
+        return "it has only one word"
     if (size := len(set(words))) > min(_MAX_WORDS, len(words) / _MIN_REPEATS):
         return f"it has {size:,} different words in {len(words):,}, which is too many to learn"
     for row, transcript in recordings:
@@ -115,13 +120,13 @@ def add_noise(clip: Tensor, snr: float, generator: torch.Generator) -> Tensor:
 
 
 def upsample(clip: Tensor, rate: int, new_rate: int) -> Tensor:
-    """Raise the rate, and put faint hiss in the new band: no recording has a band that is quite empty.
+    """Raise the rate for a pretrained front end, with the hiss that ``torchheq apply`` adds too.
 
     This uses the FFT, so that the built-in speech needs no torchaudio, which imports only beside its own torch.
     """
     if rate == new_rate:
         return clip
-    size = round(len(clip) * new_rate / rate)
-    hiss = torch.randn(size, generator=torch.Generator().manual_seed(size))
-    clip = torch.fft.irfft(torch.fft.rfft(clip, norm="forward"), size, norm="forward")
-    return clip + hiss * clip.std() * 10 ** (-_HISS_SNR / 20)
+    clip = torch.fft.irfft(
+        torch.fft.rfft(clip, norm="forward"), round(len(clip) * new_rate / rate), norm="forward"
+    )
+    return torch.from_numpy(add_hiss(clip.numpy()))

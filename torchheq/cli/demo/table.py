@@ -6,8 +6,8 @@ from torchheq.cli.demo.experiment import SNRS, Result
 from torchheq.cli.demo.speech import Speech
 
 _WORD_ERRORS = """\
-A small HMM recognizer was trained for each row, on clean speech. Each cell is of {words:,} words,
-so a few points mean little. "HEQ" is the papers' sigmoid HEQ."""
+For each row, a small HMM was trained on clean speech, and its word penalty tuned in such noise.
+Each cell is of {words:,} words by the same speakers, so a few points mean little."""
 _CONFUSION = """\
 These are not word errors, since {obstacle}.
 Confusion is how often noise moves a frame to another class of sound: 0 is never, and 100 is chance.

@@ -26,7 +26,7 @@ from torchheq.corpus.formats.core.utterance import (
     refuse_nan,
     with_values,
 )
-from torchheq.corpus.formats.decoding.resampling import check_sample_rate, resample
+from torchheq.corpus.formats.decoding.resampling import add_hiss, check_sample_rate, resample
 
 __all__ = [
     "Corpus",
@@ -46,6 +46,7 @@ __all__ = [
     "Utterance",
     "VoiceActivity",
     "Written",
+    "add_hiss",
     "as_features",
     "check_sample_rate",
     "check_shape",

@@ -53,6 +53,32 @@ def apply(
     If the job is interrupted, the same call resumes it. Under ``torchrun`` or ``srun``, or with
     ``torch.distributed`` initialized, every process must make the call, and they share the work.
 
+    A job runs the ``extract`` and ``layers`` of one front end. A layer or a function gets ``extractor=``, by
+    default :class:`MFCC`, and any ``enhancer=``; each is a module, or a class that is given the sample rate.
+    Skipped utterances are logged to ``torchheq.corpus``. Beyond ``docs/formats.md``, the outputs do this:
+
+    - Files keep the input's order. Where the input states no frame shift, HTK files and manifests say 10 ms. An
+      HTK file keeps its kind, or is ``USER`` if it had none or its size changed.
+    - For Kaldi, spaces in keys become underscores. A data directory gets the input's other files and ``conf/``,
+      but no audio, features or statistics; its tables keep the lines of the utterances written. A ``vad.scp`` of
+      another frame shift is left out with a warning. ESPnet's ``feats_type`` and ``feats_dim`` are updated. A
+      ``cmvn.scp`` beside a new ``feats.scp`` moves to ``.backup/``; ``steps/compute_cmvn_stats.sh --fake`` makes
+      one for scripts that insist.
+    - lhotse's cuts keep their recordings, supervisions and custom fields, and other manifests' columns become a
+      supervision's. Padding stays out of the statistics and comes out as zeros. Mixed cuts and Shar's become one
+      cut with features only. The front ends do not pad, so a cut from audio is shorter by up to a frame. The
+      features' type is ``kaldi-fbank``, since lhotse pads only types that it knows.
+
+    On the CPU a job goes one utterance at a time if there is an enhancer, or if a trial batch changes any bit,
+    since rounding can swap two ranks. On a GPU, two threads with streams of their own overlap copies and
+    computation.
+
+    The processes of a job are those of an initialized ``torch.distributed``; or those that come to
+    ``MASTER_ADDR`` for the same job; or the tasks of a SLURM step that name the same output. The first kind, and
+    those that ``torchrun`` started, are awaited for an hour. The others get 30 s, after which a process works
+    alone, with a warning. If one dies or is silent for two minutes, the rest finish their shares and fail.
+    ``TORCHHEQ_WAIT``, in seconds, replaces these times, but for an initialized group's hour.
+
     Args:
         layer: A fitted :class:`FrontEnd` or layer, a model file, or a function that makes a layer for a
             number of features.
@@ -62,7 +88,7 @@ def apply(
         encoding: How the values are stored, such as ``"compressed"``. See ``docs/formats.md``.
         shard: ``(K, N)`` does the K-th of N parts of the input, counted from 1.
         **options: ``device``, ``utt2spk``, ``strict``, ``overwrite`` and the others in
-            ``docs/large-corpora.md``.
+            ``docs/corpus.md``.
 
     Returns:
         The counts, and the utterances that were skipped. Check its ``failures``.

@@ -45,6 +45,11 @@ def fit(
     Under ``torchrun`` or ``srun``, or with ``torch.distributed`` initialized, every process must make the
     call. Each reads its share, all end with the same layer, and the first writes the file.
 
+    It reads the input several times, and meanwhile keeps features from audio or a pipe in a file under
+    ``TMPDIR``. Labels are held in memory. With speakers pooled, only the deltas and smoothing that start a chain
+    run on each utterance alone. With ``vad``, it learns from the frames of speech alone, and takes only weights
+    of 0 and 1.
+
     Args:
         layer: A :class:`FrontEnd` or a layer, which is moved to the device and fitted in place; a class or
             function that makes a layer for a number of features; or the class :class:`RobustFrontEnd`.
@@ -54,7 +59,7 @@ def fit(
         clean: A clean recording of each utterance of ``source``, under the same keys.
         frame_shift_ms: Time between frames, to place a CTM's times. By default the input's own, or 10.
         seed: Decides the sampling and the starting points.
-        **options: ``extractor``, ``device``, ``utt2spk`` and the others in ``docs/large-corpora.md``.
+        **options: ``extractor``, ``device``, ``utt2spk`` and the others in ``docs/corpus.md``.
 
     Returns:
         The counts, and the utterances that were skipped. Check its ``failures``.

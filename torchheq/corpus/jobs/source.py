@@ -19,6 +19,7 @@ from torchheq.corpus.formats import (
     FilePath,
     Reader,
     Utterance,
+    add_hiss,
     check_shape,
     file_state,
     look_up,
@@ -108,6 +109,7 @@ class Source:
     def prepare_for(self, front: FrontEnd, num_features: int | None = None) -> None:
         """Settle what :meth:`load` gives: audio at the front end's rate, or features of its layers' size."""
         self.sample_rate = front.sample_rate
+        self._adds_hiss = getattr(front, "design", None) is not None
         if front.extractor is not None:
             self.num_features: int = front.extractor.num_features
             self.samples_per_frame = front.extractor.sample_rate * front.extractor.frame_shift_ms / 1000
@@ -153,11 +155,12 @@ class Source:
         if rate < new_rate and self._low_rates.setdefault(rate, entry) is entry:
             logger.warning(
                 "%s is at %d Hz, but the front end is for %d Hz. It is resampled, as is any other audio at that "
-                "rate, but holds nothing above %d Hz. For features that match, fit with --sample-rate %d.",
-                *(_encodable(entry), rate, new_rate, rate // 2, rate),
+                "rate, but holds nothing above %d Hz. For features that match, fit %swith --sample-rate %d.",
+                *(_encodable(entry), rate, new_rate, rate // 2, "--method robust " * self._adds_hiss, rate),
             )
         try:
-            return resample(samples, rate, new_rate)
+            samples = resample(samples, rate, new_rate)
+            return add_hiss(samples) if self._adds_hiss and rate < new_rate else samples
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchheq._files import atomic_write
+from torchheq.audio.front_end import FrontEnd
 from torchheq.corpus.formats import CorpusError, FilePath, Summary
 from torchheq.corpus.jobs import Guard, Model, Options, Pipeline, check_folder_is_writable, open_fitted
 from torchheq.corpus.report.mismatch import compare, verdict
@@ -34,6 +35,7 @@ def report(
         page: The file to write.
         against: A second input, such as the training speech. The page then says whether the layer brings the
             two closer than CMVN does. The options hold for both, so ``utt2spk`` and ``vad`` must cover both.
+            The layer runs on both too, even one that is meant for test speech alone.
         **options: As for :func:`apply`.
 
     Returns:
@@ -47,7 +49,7 @@ def write_report(
     layer: Model | FilePath, source: FilePath, page: FilePath, against: FilePath | None, options: Options
 ) -> tuple[Summary, str]:
     """Return the counts, and the sentence that says what was found."""
-    if against is not None and os.fspath(against) == os.fspath(source):
+    if against is not None and os.path.realpath(against) == os.path.realpath(source):
         raise ValueError(f"{os.fspath(source)} would be compared with itself. Give another input, or none.")
     pipelines = [open_fitted(layer, source, options)]
     if against is not None:
@@ -64,6 +66,8 @@ def write_report(
         failures = {**summary.failures, **{f"against:{key}": why for key, why in other.failures.items()}}
         summary = Summary(summary.utterances + other.utterances, summary.frames + other.frames, 0, failures)
     findings.verdict = verdict(findings.samples, findings.mismatch)
+    if pipelines[0].front.enhancer is not None:
+        findings.verdict += " All of this is after the enhancer, CMVN too, so it does not judge the enhancer."
     with atomic_write(page) as file:
         file.write(render(findings).encode())
     return summary, findings.verdict
@@ -71,9 +75,15 @@ def write_report(
 
 def _open_second(layer: Model | FilePath, name: FilePath, options: Options, first: Pipeline) -> Pipeline:
     """Open another input for the same features, even if its audio has another sample rate."""
+    is_guessed = options.extractor is None and not isinstance(layer, str | os.PathLike | FrontEnd)
     if first.front.extractor is not None:
         layer, options = first.front, replace(options, extractor=None, enhancer=None, sample_rate=None)
     second = open_fitted(layer, name, options)
+    if is_guessed and bool(first.source.rates) != bool(second.source.rates):
+        raise CorpusError(
+            f"Of {first.source.name} and {second.source.name}, one holds audio and the other features, and nothing "
+            "says how those were made. Give both in one form, or a model file that has its extractor."
+        )
     if (ours := first.source.num_features) != (theirs := second.source.num_features):
         raise CorpusError(
             f"{first.source.name} has {ours} features, but {second.source.name} has {theirs}. "

@@ -19,7 +19,8 @@ _NUM_GAUSSIANS = 16
 _MIN_UTTERANCES, _MIN_FRAMES, _MAX_FRAMES = 5, 500, 8000  # in each half of each set
 _NUM_DRAWS = 1000
 _ALIKE = 0.55  # Sets whose frames are told apart less often than this are as good as equal.
-_CLEAR = 0.02  # A smaller change of accuracy comes from where the mixtures start.
+_LITTLE, _MOST = 0.4, 0.8  # Shares of the variance. Between them, denoising and damage look alike.
+_CLEAR = 0.04  # On AN4's development speech, smaller changes of accuracy came with no fewer errors.
 
 
 class Sample(NamedTuple):
@@ -38,6 +39,7 @@ class Mismatch(NamedTuple):
     gaps: list[float]
     accuracies: np.ndarray  # (view, 3): the estimate, then the ends of its 95% interval
     change: np.ndarray  # the same for the layer's accuracy less CMVN's
+    kept: float  # the share of the variance after CMVN that a linear map recovers from the layer's output
 
 
 def compare(first: Sample, second: Sample) -> Mismatch | None:
@@ -61,13 +63,14 @@ def compare(first: Sample, second: Sample) -> Mismatch | None:
             draw += hits[chosen].sum(0) / counts[chosen].sum() / 2
     draws = np.c_[draws, draws[:, 2] - draws[:, 1]]
     estimates = np.c_[draws[0], np.quantile(draws[1:], [0.025, 0.975], axis=0).T]
-    return Mismatch([_gap(*pair) for pair in pairs], estimates[:-1], estimates[-1])
+    return Mismatch([_gap(*pair) for pair in pairs], estimates[:-1], estimates[-1], _kept(*pairs[1:]))
 
 
 def verdict(samples: list[Sample], mismatch: Mismatch | None) -> str:
     """What was found, in a sentence."""
-    if not all(item.summary.utterances for item in samples):
-        return "No utterance of an input could be used."
+    for item in samples:
+        if not item.summary.utterances:
+            return f"No utterance of {item.name} could be used."
     if len(samples) == 1:
         _, cmvn, ours = samples[0].gaps
         return (
@@ -86,13 +89,31 @@ def verdict(samples: list[Sample], mismatch: Mismatch | None) -> str:
     if cmvn < _ALIKE:
         return f"CMVN already makes the two sets alike, so there is little mismatch for the model to remove: {figures}."
     if high < 0 and change < -_CLEAR:
+        _, theirs, size = (view.shape[1] for view in samples[0].views)
+        if mismatch.kept < _LITTLE or size < theirs:
+            loss = f"{size} features of {theirs}" if size < theirs else f"{mismatch.kept:.0%} of the variance"
+            return (
+                f"The two sets grow closer, but perhaps only because the model keeps just {loss}: {figures}."
+            )
+        if mismatch.kept < _MOST:
+            figures += f", though it keeps only {mismatch.kept:.0%} of the variance"
         return f"The model brings the two sets closer than CMVN does, so it is worth a trial: {figures}."
-    return f"The model brings the two sets no closer than CMVN does, as far as this sample shows: {figures}."
+    return f"The model does not bring the two sets clearly closer than CMVN does: {figures}."
 
 
 def _gap(first: np.ndarray, second: np.ndarray) -> float:
     ours, theirs = quantiles(first, CURVE_CDF_VALUES), quantiles(second, CURVE_CDF_VALUES)
     return float((np.abs(ours - theirs).mean(0) / scale(np.concatenate([ours, theirs]))).mean())
+
+
+def _kept(baselines: list[np.ndarray], outputs: list[np.ndarray]) -> float:
+    """In the set that keeps more, since a denoiser is meant to change the noisy one."""
+    shares = []
+    for pair in zip(baselines, outputs, strict=True):
+        wanted, given = ((values - values.mean(0)) / scale(values) for values in pair)
+        errors = wanted - given @ np.linalg.lstsq(given, wanted)[0]
+        shares.append(1 - np.square(errors).sum() / max(np.square(wanted).sum(), 1e-30))
+    return float(max(shares))
 
 
 def _told_apart(pair: list[np.ndarray], halves: list[np.ndarray]) -> list[np.ndarray]:

@@ -121,7 +121,8 @@ def _beside_cmvn(findings: Findings) -> str:
         text += (
             " The last row is the fairer test, as it sees all the features of a frame together. It is how often "
             "two Gaussian mixtures name the set of a frame from an utterance that they have not seen, with a 95% "
-            "interval over utterances. 50% is chance. Other speakers and other words count as a difference too."
+            "interval over utterances. 50% is chance. Other speakers and other words count as a difference too. "
+            f"The model's output keeps {mismatch.kept:.0%} of the variance of CMVN's, by linear regression."
         )
     return f"<h2>Beside CMVN</h2>{_table(['Lower is closer', *_VIEWS], rows)}<p>{text}</p>"
 

@@ -26,6 +26,7 @@ from torchheq.layers.sequential import Sequential
 from torchheq.layers.weighted import call_with_weights
 
 _SAMPLE_VALUES = 2**22
+_MIN_SAMPLE = 4000  # Frames, however wide they are.
 _NUM_OUTLIERS = 20
 _CDF_VALUES = (np.arange(10) + 0.5) / 10  # at which an utterance is compared with the reference
 
@@ -93,7 +94,7 @@ class Survey:
         # The frames with the smallest random numbers so far are a uniform sample of all of them.
         frames = np.concatenate([self.frames.reshape(-1, rows[0].shape[1]), *rows])
         draws = np.concatenate([self.draws, self.random.random(len(frames) - len(self.draws))])
-        size = min(len(frames), max(_SAMPLE_VALUES // frames.shape[1], 500))
+        size = min(len(frames), max(_SAMPLE_VALUES // frames.shape[1], _MIN_SAMPLE))
         kept = np.argpartition(draws, size - 1)[:size]
         self.frames, self.draws, self.groups = frames[kept], draws[kept], np.concatenate(groups)[kept]
 

@@ -7,6 +7,7 @@ import numpy as np
 from torchheq.corpus.formats.core.utterance import MAX_VALUES, CorpusError, SetupError
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
+_HISS_SNR = 50
 
 
 def check_sample_rate(sample_rate: int | None) -> None:
@@ -37,3 +38,14 @@ def resample(values: np.ndarray, sample_rate: int, new_rate: int) -> np.ndarray:
         raise CorpusError(f"at {new_rate} Hz it is over the limit of {MAX_VALUES:,} samples")
     waveform = torch.from_numpy(values)
     return torchaudio.functional.resample(waveform, old, new, lowpass_filter_width=32).numpy()
+
+
+def add_hiss(values: np.ndarray) -> np.ndarray:
+    """Put faint white noise in upsampled audio, for a network that never heard a band that is quite empty.
+
+    The same samples always get the same noise, and digital silence gets none.
+    """
+    if not len(values):
+        return values
+    hiss = np.random.default_rng(0).standard_normal(len(values), np.float32)
+    return values + hiss * (values != 0) * (values.std() * 10 ** (-_HISS_SNR / 20))
