@@ -8,7 +8,7 @@ from recipes.joint_training.librispeech.lists import SAMPLE_RATE
 from recipes.pretrained.material import Material
 
 # The steps of each, and the front end whose weights it starts from.
-PLANS = {"robust-mels": (8000, None), "robust": (1500, "robust-mels"), "robust-live": (6000, None)}
+PLANS = {"robust-mels": (8000, None), "robust": (1500, "robust-mels"), "robust-live": (14000, None)}
 
 
 def train(name: str, material: Material, weights: Path, steps: int | None = None, **options: Any) -> None:

@@ -1,7 +1,6 @@
 """Live audio gives what the whole recording would, however it is cut."""
 
 import random
-import re
 
 import pytest
 import torch
@@ -10,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.testing import assert_close
 
 import torchheq as heq
-from tests.integrations.snippets import DOCS
+from tests.integrations.snippets import run
 from torchheq import extend
 from torchheq._registry import REGISTRY
 from torchheq.extend._contract.streaming import (
@@ -290,8 +289,8 @@ def test_layers_are_checked_as_they_are_offline():
 
 def test_the_lines_of_the_docs_run(monkeypatch):
     monkeypatch.setattr(extend, "register", lambda cls: cls)
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "live.md").read_text(encoding="utf-8"), re.DOTALL)
-    exec("\n".join(block for block in blocks if "onnx" not in block), names := {})
+    run("deployment.md", "Live audio")
+    names = run("extending.md", "A stage that streams", torchheq=heq, extend=extend)
     check_stream(Subject(names["Smooth"]))
     with pytest.raises(AssertionError, match="More than 0 frames"):
         check_stream(Subject(type("Late", (names["Smooth"],), {"look_ahead": 0})))

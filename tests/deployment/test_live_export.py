@@ -26,7 +26,7 @@ def test_the_lines_of_the_docs_export_a_front_end_that_serves_any_batch_and_cut(
         assert_close(actual, expected, atol=1, rtol=0)  # Frames that nearly tie may change places.
         assert ((actual - expected).abs() > 1e-3).sum() <= 0.005 * expected.numel()
 
-    names = run("live.md", "ONNX", torchheq=torchheq, live=live, audio=samples)
+    names = run("deployment.md", "A stream in ONNX", torchheq=torchheq, live=live, audio=samples)
     assert_offline(names["outputs"], samples)
     assert live.training
     session, rng = names["session"], random.Random(0)
@@ -57,7 +57,7 @@ def test_the_lines_of_the_docs_export_a_front_end_that_serves_any_batch_and_cut(
 def test_the_pretrained_live_front_end_exports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     live, samples = torchheq.pretrained("robust-live"), audio(16000).float()
-    outputs = run("live.md", "ONNX", torchheq=torchheq, live=live, audio=samples)["outputs"]
+    outputs = run("deployment.md", "A stream in ONNX", torchheq=torchheq, live=live, audio=samples)["outputs"]
     assert_close(torch.from_numpy(np.concatenate(outputs)), live(samples)[0], atol=5e-3, rtol=0)
 
 

@@ -9,22 +9,21 @@ from torch import Tensor
 
 from torchheq._stream import Stream
 from torchheq.audio.log_mel import LogMel
-from torchheq.audio.robust.broad_cepstra import NUM_CEPSTRA, BroadCepstra
+from torchheq.audio.robust.broad_cepstra import NUM_CEPSTRA, BroadCepstra, broaden, broadening
 from torchheq.audio.robust.chain import NUM_SEGMENTS, Chain
 from torchheq.audio.robust.live_network import LOOK_AHEAD, SILENT
-from torchheq.audio.robust.mel_denoiser import NUM_MELS, Lesson, MelDenoiser, make_extractor
+from torchheq.audio.robust.mel_denoiser import NUM_MELS, Criterion, Lesson, MelDenoiser, make_extractor
+from torchheq.audio.robust.network import shares
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
+from torchheq.audio.robust.training import mean_square, spread_error, target
 from torchheq.functional.deltas import append_deltas
 from torchheq.functional.masks import finish, is_surely_finite
 from torchheq.layers.arma import ARMA
 from torchheq.layers.base import FeatureLayer
 from torchheq.layers.deltas import Deltas
-from torchheq.layers.global_mvn import GlobalMVN
 from torchheq.layers.sequential import Sequential
 from torchheq.layers.vtln import VTLN
 from torchheq.statistics.data import as_tensor
-
-_DELTA_REACH = 4
 
 
 class DesignedChain(Chain):
@@ -73,10 +72,10 @@ class DesignedChain(Chain):
         self.fit(data, progress=progress, **options)
 
     def untreated(self, log_mels: Tensor) -> Tensor:
-        first = self.normalization[0]
-        if not isinstance(first, BroadCepstra):
+        if len(self.pause) == NUM_MELS:
             return log_mels
-        return append_deltas(first(log_mels - log_mels.mean())[None], torch.tensor([len(log_mels)]))[0]
+        cepstra = BroadCepstra(NUM_MELS).to(log_mels.device)(log_mels - log_mels.mean())
+        return append_deltas(cepstra[None], torch.tensor([len(log_mels)]))[0]
 
     def _num_segments(self) -> int:
         return max(NUM_SEGMENTS, self.max_steps)
@@ -84,52 +83,76 @@ class DesignedChain(Chain):
     def _learn_sample(self, segments: list[Tensor], seed: int) -> list[Tensor]:
         is_parallel = segments[0].shape[1] > NUM_MELS
         pairs = [rows.cpu() if is_parallel else rows.cpu().repeat(1, 2) for rows in segments]
-        self.denoiser.learn(pairs, self.max_steps, seed, self._lesson)
-        return [rows[:, -NUM_MELS:].float() for rows in segments[: NUM_SEGMENTS // 2]]
+        clean = [rows[:, -NUM_MELS:].float() for rows in segments[: NUM_SEGMENTS // 2]]
+        self.denoiser.learn(pairs, self.max_steps, seed, self._lesson, self._criterion(clean, seed))
+        return clean
+
+    def _criterion(self, clean: list[Tensor], seed: int) -> Criterion:
+        """The loss, for which any stages are fitted on these log-mels."""
+        raise NotImplementedError
+
+
+def _mel_error(detail: float, output: Tensor, wanted: Tensor, mean: Tensor, lengths: Tensor) -> Tensor:
+    """``detail`` is the share of the loss that is on the 80 bands. The rest is on the broad bands of cepstra."""
+    bands = broadening(NUM_MELS).to(output)
+    errors = output - wanted, broaden(output, bands) - broaden(wanted, bands)
+    fine, broad = (mean_square(error, mean, lengths, 0.1) for error in errors)
+    return torch.lerp(broad, fine, detail)
+
+
+def _cepstral_stages() -> Sequential:
+    return Sequential(BroadCepstra(NUM_MELS), Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA())
 
 
 class CepstralChain(DesignedChain):
     """``"robust"``."""
 
     def __init__(self, max_steps: int) -> None:
-        normalization = Sequential(BroadCepstra(NUM_MELS), Deltas(), SteadyCMVN(3 * NUM_CEPSTRA), ARMA())
-        super().__init__(MelDenoiser(False, 0.1), VTLN(NUM_MELS), normalization, max_steps)
+        super().__init__(MelDenoiser(False), VTLN(NUM_MELS), _cepstral_stages(), max_steps)
+
+    def _criterion(self, clean: list[Tensor], seed: int) -> Criterion:
+        return partial(_mel_error, 0.1)
 
 
 class MelChain(DesignedChain):
     """``"robust-mels"``."""
 
     def __init__(self, max_steps: int) -> None:
-        super().__init__(MelDenoiser(False, 0.4), VTLN(NUM_MELS), Sequential(SteadyCMVN(NUM_MELS)), max_steps)
+        super().__init__(MelDenoiser(False), VTLN(NUM_MELS), Sequential(SteadyCMVN(NUM_MELS)), max_steps)
+
+    def _criterion(self, clean: list[Tensor], seed: int) -> Criterion:
+        return partial(_mel_error, 0.4)
 
 
 class LiveChain(DesignedChain):
-    """``"robust-live"``. Its network passes over digital silence by itself, and has no VTLN after it."""
+    """``"robust-live"``: a network that imitates the later stages of ``"robust"``, and passes over digital silence."""
 
     def __init__(self, max_steps: int) -> None:
-        normalization = Sequential(BroadCepstra(NUM_MELS), Deltas(), GlobalMVN(3 * NUM_CEPSTRA))
-        super().__init__(MelDenoiser(True, 0.1), Sequential(), normalization, max_steps)
+        super().__init__(MelDenoiser(True), Sequential(), Sequential(), max_steps)
+
+    def _criterion(self, clean: list[Tensor], seed: int) -> Criterion:
+        targets = [target(rows[None], shares(rows.new_tensor([len(rows)]), rows[None]))[0] for rows in clean]
+        stages = Sequential(VTLN(NUM_MELS), _cepstral_stages()).to(self.pause.device)
+        stages.fit(targets, seed=seed, distributed=False)
+
+        def criterion(output: Tensor, wanted: Tensor, mean: Tensor, lengths: Tensor) -> Tensor:
+            wanted = stages(wanted, lengths)  # The mean counts in full, since no later stage removes it.
+            return mean_square(output - wanted, mean, lengths, 1.0) + spread_error(output, wanted, mean)
+
+        return criterion
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         values = finish(_finite(features), features.new_zeros(()).expand_as(features), lengths)
-        return finish(
-            self.normalization(self.denoiser(values, lengths), lengths), features.detach() * 0, lengths
-        )
+        return finish(self.denoiser(values, lengths), features.detach() * 0, lengths)
 
     def _look_ahead(self) -> int:
-        return LOOK_AHEAD + _DELTA_REACH
+        return LOOK_AHEAD
 
     def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
-        def conclude(heard: Tensor, counts: Tensor) -> Tensor:
-            values = self.denoiser.network.estimate(heard, counts)
-            for stage in self.normalization:
-                values = stage._transform(values, counts)
-            return values
-
-        remember = partial(stream._with_past, lengths)
-        heard = self.denoiser.network.listen(_finite(features), remember, torch.compiler.is_exporting())
-        heard = heard + features.sum(2, keepdim=True) * 0  # `slide` refuses a frame that was not finite.
-        return stream.slide(conclude, heard, lengths, _DELTA_REACH, self._look_ahead())
+        network, remember = self.denoiser.network, partial(stream._with_past, lengths)
+        hidden = network.listen(_finite(features), remember, torch.compiler.is_exporting())
+        hidden = hidden + features.sum(2, keepdim=True) * 0  # `slide` refuses a frame that was not finite.
+        return stream.slide(network.estimate, hidden, lengths, 0, LOOK_AHEAD)
 
 
 def _finite(log_mels: Tensor) -> Tensor:

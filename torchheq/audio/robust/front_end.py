@@ -24,7 +24,19 @@ class RobustFrontEnd(FrontEnd):
 
     Noise is removed by :class:`VTS` and by a small network, which ``fit`` trains on noise of its own making.
     Then come vocal tract length normalization (VTLN), CMVN and :class:`ARMA`. Use the same call for training and test
-    speech. See ``docs/robust-front-end.md``.
+    speech. See ``docs/pretrained.md``.
+
+    The default stages mix two estimates of the clean cepstra of 23 bands: that of VTS, at 30%, keeps detail in
+    steady noise, and the network's follows noise that changes. The mean and variance of CMVN count one more
+    second of typical speech, so a clip of one word keeps its sound. VTLN helps with new speakers, and can harm
+    where all were heard in training. Their weights are buffers, so no optimizer touches them. ``fit`` reads its
+    data once, and keeps 1,024 random pieces of up to 5 s.
+
+    Digital silence is left out of every stage, and comes out as a typical pause of the training speech. So does
+    dither: frames near one step of 16-bit audio that lie 39 dB under their utterance's peak. Apart from that, the
+    recording level does not matter. Memory grows with an utterance's length, so cut long recordings up.
+
+    Gradients reach the waveform, but are approximate, as those of :class:`Rank` are.
 
     Args:
         sample_rate: Samples per second of the input. Nothing is resampled.
@@ -86,7 +98,7 @@ class RobustFrontEnd(FrontEnd):
         Args:
             data: Waveforms in [-1, 1]. Noises and channels are added to them.
             labels: Not used by these stages.
-            clean: With a ``design``, the dry twin of each waveform, from which the network learns about rooms.
+            clean: With a ``design``, the dry version of each waveform, from which the network learns about rooms.
             noises: With a ``design``, waveforms of noise, which it hears beside the noise that ``fit`` makes.
             seed: Decides every random choice.
             distributed: As in :meth:`FrontEnd.fit`.

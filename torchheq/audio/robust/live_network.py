@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import layer_norm, pad
 
-from torchheq.audio.robust.network import WIDTH, Network, add_block, gated
+from torchheq.audio.robust.broad_cepstra import NUM_CEPSTRA
+from torchheq.audio.robust.network import WIDTH, Network, add_block
 from torchheq.backends.dispatch import is_captured
 from torchheq.functional.products import linear, matmul
 
-LOOK_AHEAD = 3  # Frames.
+NUM_OUTPUTS = 3 * NUM_CEPSTRA
+LOOK_AHEAD = 7  # Frames.
+_TAPS = 0, 3, LOOK_AHEAD  # An output frame reads the hidden states this many frames later.
 SILENT = -15  # The extractor's floor is -15.9.
 _MEMORY = 300  # Frames in which the running means forget all but 1/e.
 _DOUBLINGS = 14  # Nothing that float32 can hold is left of a frame 2**14 frames later.
@@ -22,10 +25,10 @@ Remember = Callable[[Tensor, int, Callable[[Tensor], Tensor] | None], Tensor]
 
 
 class LiveNetwork(Network):
-    """Estimate a frame's clean log-mels from the past and from ``LOOK_AHEAD`` frames after it.
+    """Estimate a frame's finished features from the log-mels of the past and of ``LOOK_AHEAD`` frames after it.
 
-    It learns to give them relative to their mean power in the whole utterance, which it has yet to hear. So it
-    takes the place of mean normalization too.
+    It learns what VTLN, deltas, CMVN and smoothing make of the whole clean utterance, which it has yet to hear.
+    That makes far fewer errors than clean log-mels with causal stages after them.
     """
 
     dilations = (1, 2, 4, 8, 16, 1)
@@ -33,15 +36,18 @@ class LiveNetwork(Network):
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         shapes = super()._shapes()
         del shapes["summary"], shapes["pooled"]
-        size = 3 * self.num_mels
-        return shapes | {"frame": (WIDTH, size + 1), "output": (size, WIDTH), "output_bias": (size,)}
+        return shapes | {
+            "frame": (WIDTH, 3 * self.num_mels + 1),
+            "output": (NUM_OUTPUTS, len(_TAPS) * WIDTH),
+            "output_bias": (NUM_OUTPUTS,),
+        }
 
     def forward(self, log_mels: Tensor, lengths: Tensor) -> Tensor:
         """The input must be finite. The padding of the output is finite but arbitrary."""
         return self.estimate(self.listen(log_mels, _from_nothing), lengths)
 
     def listen(self, log_mels: Tensor, remember: Remember, is_short: bool = False) -> Tensor:
-        """The causal part: each frame relative to the running level, and then the hidden state."""
+        """The causal part, which gives each frame's hidden state."""
         weights = (log_mels.amax(-1, keepdim=True) > SILENT).to(log_mels.dtype).clamp(min=_SILENT_WEIGHT)
         terms = torch.cat([log_mels, (0.5 * log_mels).exp(), torch.ones_like(weights)], -1) * weights
         totals = remember(terms, 1, _leaky_product if is_short else _leaky_sums)[:, 1:]
@@ -56,16 +62,15 @@ class LiveNetwork(Network):
         for step, matrix, bias in self._blocks(frames):
             inputs = remember(layer_norm(hidden, (WIDTH,)).to(matrix.dtype), 2 * step, None)
             hidden = add_block(hidden, inputs, step, matrix, bias)
-        return torch.cat([values, hidden], -1)
+        return hidden
 
-    def estimate(self, heard: Tensor, lengths: Tensor) -> Tensor:
-        """Finish each frame of :meth:`listen` by a later hidden state, or near the end by the last one."""
-        values, hidden = heard.split([self.num_mels, WIDTH], -1)
-        later = torch.arange(heard.shape[1], device=heard.device) + LOOK_AHEAD
+    def estimate(self, hidden: Tensor, lengths: Tensor) -> Tensor:
+        """Finish the frames of :meth:`listen`. Beyond an utterance's end, its last hidden state repeats."""
+        steps = torch.arange(hidden.shape[1], device=hidden.device)
+        later = torch.stack([steps + tap for tap in _TAPS], 1).flatten()
         later = torch.minimum(later, (lengths[:, None] - 1).clamp(min=0))
-        hidden = hidden.gather(1, later[..., None].expand(-1, -1, WIDTH))
-        gate, guess, shift = linear(hidden, self.output.to(heard), self.output_bias.to(heard)).chunk(3, -1)
-        return gated(values + shift, gate, guess)
+        taps = hidden.gather(1, later[..., None].expand(-1, -1, WIDTH)).unflatten(1, (-1, len(_TAPS)))
+        return linear(taps.flatten(2), self.output.to(hidden), self.output_bias.to(hidden))
 
 
 def _from_nothing(values: Tensor, size: int, update: Callable[[Tensor], Tensor] | None) -> Tensor:

@@ -1,6 +1,6 @@
-"""The first stage of the pretrained front ends: a network alone, from log-mels to clean log-mels."""
+"""The first stage of the pretrained front ends: a network alone, which takes log-mels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust import training
-from torchheq.audio.robust.broad_cepstra import broaden, broadening
-from torchheq.audio.robust.live_network import SILENT, LiveNetwork
+from torchheq.audio.robust.live_network import NUM_OUTPUTS, SILENT, LiveNetwork
 from torchheq.audio.robust.network import WIDTH, DeepNetwork, Network, power_mean, shares
 from torchheq.audio.robust.noise import FieldDistorter
 from torchheq.functional.masks import finish
@@ -22,6 +21,9 @@ _SHARE_HEARD = 0.55  # How often an utterance is heard as recorded, and not as i
 _BABBLE_SEGMENTS = 1024
 _LATER_RATE = 0.3  # A trained network learns on at this share of the rate.
 _LEVEL = 18  # About that of speech on the extractor's scale, far from digital silence.
+
+# From the network's output, the clean log-mels, each frame's share of its utterance and the lengths, to a loss.
+Criterion = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 def make_extractor() -> LogMel:
@@ -42,17 +44,19 @@ class MelDenoiser(FeatureLayer):
     The weights are parameters, which are frozen until ``requires_grad_()``.
 
     Args:
-        live: Use the network that can stream.
-        detail: The share of the loss that is on the 80 bands. The rest is on the broad bands of cepstra.
+        live: Use the network that can stream, which gives finished cepstral features in the place of log-mels.
     """
 
-    def __init__(self, live: bool, detail: float) -> None:
+    def __init__(self, live: bool) -> None:
         super().__init__(NUM_MELS, needs_fit=True)
-        self.live, self.detail = live, detail
+        self.live = live
         self.network = self._new_network().requires_grad_(False)
 
     def _new_network(self) -> Network:
         return (LiveNetwork if self.live else DeepNetwork)(NUM_MELS, trainable=True)
+
+    def _output_size(self, num_features: int) -> int:
+        return NUM_OUTPUTS if self.live else num_features
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         def run(values: Tensor, counts: Tensor) -> Tensor:
@@ -62,7 +66,9 @@ class MelDenoiser(FeatureLayer):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def learn(self, pairs: Sequence[Tensor], max_steps: int, seed: int, lesson: Lesson) -> None:
+    def learn(
+        self, pairs: Sequence[Tensor], max_steps: int, seed: int, lesson: Lesson, criterion: Criterion
+    ) -> None:
         """Train the network, from its present weights if it is fitted.
 
         Args:
@@ -70,6 +76,7 @@ class MelDenoiser(FeatureLayer):
             max_steps: The most steps to take.
             seed: Decides every random choice.
             lesson: The other options of ``fit``.
+            criterion: The loss.
         """
         generator, device = torch.Generator().manual_seed(seed % 2**63), self.fitted.device
         dtype = torch.get_default_dtype()
@@ -82,7 +89,6 @@ class MelDenoiser(FeatureLayer):
         else:
             training.initialize(network, generator)
         network.block_dtype = torch.bfloat16 if lesson.mixed_precision else None
-        bands = broadening(NUM_MELS).to(device, dtype)
 
         def loss(step: int) -> Tensor:
             batch, lengths = training.draw_batch(segments, step, generator, clips=not self.live)
@@ -97,11 +103,7 @@ class MelDenoiser(FeatureLayer):
                 noisy = _drop_out(noisy, generator)
             noisy, clean, mean, lengths = (item.to(device) for item in (noisy, clean, mean, lengths))
             output, wanted = network(noisy, lengths), training.target(clean, mean)
-            # A live stream has no later stage that knows the utterance's mean.
-            weight = 1.0 if self.live else 0.1
-            errors = output - wanted, broaden(output, bands) - broaden(wanted, bands)
-            fine, broad = (training.mean_square(error, mean, lengths, weight) for error in errors)
-            return torch.lerp(broad, fine, self.detail)
+            return criterion(output, wanted, mean, lengths)
 
         training.optimize(
             network.to(device), loss, training.count_steps(segments, max_steps), rate, lesson.progress

@@ -97,7 +97,8 @@ class Network(Component):
             )
 
         gate, guess = linear(hidden, self.output.to(values), self.output_bias.to(values)).chunk(2, -1)
-        return gated(values, gate, guess)
+        # Keep what speech dominates, and replace the rest by the network's own guess.
+        return torch.lerp(3 * guess - 4, values, (gate + 2).sigmoid())
 
 
 class DeepNetwork(Network):
@@ -110,11 +111,6 @@ def add_block(hidden: Tensor, inputs: Tensor, step: int, matrix: Tensor, bias: T
     """Add a convolution with three taps, ``step`` frames apart. ``inputs`` has ``2 * step`` frames more."""
     taps = torch.cat([inputs.narrow(1, tap * step, hidden.shape[1]) for tap in range(3)], -1)
     return hidden.add(linear(taps, matrix, bias).relu(), alpha=0.5)
-
-
-def gated(values: Tensor, gate: Tensor, guess: Tensor) -> Tensor:
-    """Keep what speech dominates, and replace the rest by the network's own guess."""
-    return torch.lerp(3 * guess - 4, values, (gate + 2).sigmoid())
 
 
 def shares(lengths: Tensor, like: Tensor) -> Tensor:

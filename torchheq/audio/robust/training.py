@@ -127,6 +127,12 @@ def mean_square(errors: Tensor, mean: Tensor, lengths: Tensor, offset_weight: fl
     return (variances.mean((1, 2)) * lengths).sum() / lengths.sum()
 
 
+def spread_error(output: Tensor, wanted: Tensor, mean: Tensor) -> Tensor:
+    """The square error of each utterance's standard deviations. Least squares alone shrinks what noise hides."""
+    ours, theirs = ((mean.mT @ (x - mean.mT @ x).square() + 1e-6).sqrt() for x in (output, wanted))
+    return (ours - theirs).square().mean()
+
+
 def _muon_step(matrix: Tensor, momentum: Tensor, rate: float, dtype: torch.dtype | None) -> None:
     """Step along the orthogonalized momentum (Jordan and others, 2024), which learns more than Adam in a short run.
 
