@@ -28,7 +28,7 @@ class Component(nn.Module):
     # that the layer is still the one that an interrupted job remembers.
     _later_arguments: ClassVar[tuple[str, ...]] = ()
     _causal_alternative: ClassVar[str] = (
-        "Leave it out, or if it is causal give it a transform_chunk: see docs/live.md."
+        "Leave it out, or if it is causal give it a transform_chunk: see docs/extending.md."
     )
     _constants: dict[str, Tensor] = {}  # noqa: RUF012 (It is replaced, never changed.)
     _half_dtype: torch.dtype | None = None  # That of the model around this module, if it is one of HALF.

@@ -46,6 +46,12 @@ def save(
 ) -> None:
     """Write a layer or a front end to one safetensors file, with a checksum. It appears whole or not at all.
 
+    The tensors are the ``state_dict``. The header's metadata holds ``format`` (``torchheq``), ``format_version``
+    (1), ``written_by``, and as JSON the ``layer`` and any ``extractor`` and ``enhancer``: ``{"class": ...,
+    "arguments": {...}}``, nested for inner layers, with ``"extension"`` in the place of ``"class"`` for a class
+    of your own. ``checksum`` is the SHA-256 of those keys and of each tensor's name, dtype, shape and bytes; a
+    file without one loads unchecked.
+
     Args:
         layer: Any of the package's front ends, layers, extractors or model adapters, or a class of your own
             that :func:`torchheq.extend.register` knows.

@@ -39,6 +39,9 @@ class Stream:
 
     Values have the shape ``(batch, time, ...)``, with at least one step of time. Their padding may hold anything.
 
+    A stage with a fixed reach calls :meth:`slide`, one that cuts samples into frames :meth:`frames`, and one that
+    holds other stages :meth:`through`. A recurrent one calls :meth:`recall` and then :meth:`replace`.
+
     Attributes:
         final: Which streams end with this chunk, as ``(batch,)`` booleans, or None if none does.
     """

@@ -44,6 +44,8 @@ def export_stream(
     on. All have the batch first, and the batch and the chunk may have any size. The model's metadata holds
     ``sample_rate`` and ``delay_ms``, or for features ``delay_frames``.
 
+    The graph holds every window of a chunk at once, so keep chunks to a few seconds.
+
     Args:
         module: A fitted front end or layer that streams. It is exported in evaluation mode.
         path: The file to write.

@@ -34,6 +34,9 @@ class MLLR(Component):
     Classes are k-means clusters of the means. Instead of a tree with thresholds, a ridge holds each class near
     the map of all classes together, and that map near the identity, until their own frames outweigh it.
 
+    Learning from the recognizer's own transcripts works only while most of them are right. In heavy noise it can
+    do worse than no adaptation.
+
     Args:
         num_features: Size of the last axis.
         num_classes: Number of regression classes.

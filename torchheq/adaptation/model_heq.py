@@ -31,7 +31,7 @@ class ModelHEQ(Fittable):
     r"""Move a clean model's Gaussians to where each utterance's features lie.
 
     The method of "Histogram equalization to model adaptation for robust speech recognition" (2010). A mean
-    goes to the utterance's quantile at its level in the training data, :math:`C_Y^{-1}(C_X(\mu))`. All the
+    goes to the utterance's quantile at its CDF value in the training data, :math:`C_Y^{-1}(C_X(\mu))`. All the
     variances of a feature are then multiplied by one factor. The paper's is
 
     .. math:: 1 - \beta + \beta \, \sigma_Y^2 / \sigma_X^2, \qquad
@@ -39,7 +39,7 @@ class ModelHEQ(Fittable):
 
     with the variances of the utterance and of the training data. That also shrinks cepstra whose Gaussians
     noise has widened, so by default the factor is instead the one that makes the utterance most likely, with
-    the adapted Gaussians taken as one mixture of equal weights. See ``docs/study-model-variances.md``.
+    the adapted Gaussians taken as one mixture of equal weights.
 
     ``fit`` takes the features on which the model was trained. Values that are not finite are left out, and a
     feature with none leaves the model as it is. Gradients reach the model and the features.

@@ -251,7 +251,7 @@ class FrontEnd(Component):
         if self._left_out:
             raise CannotStream(
                 f"This front end cannot stream, because that would leave out {self._left_out}. Do that work in a stage "
-                "of its own, with a transform_chunk: see docs/live.md."
+                "of its own, with a transform_chunk: see docs/extending.md."
             )
         if self.extractor is None:
             self._refuse_lone_enhancer()
@@ -261,7 +261,7 @@ class FrontEnd(Component):
             if not isinstance(part, Component):
                 raise CannotStream(
                     f"{type(part).__name__} cannot stream, because it takes whole utterances. Leave it out, or if it "
-                    "is causal wrap it in a torchheq.extend.Module with a transform_chunk: see docs/live.md."
+                    "is causal wrap it in a torchheq.extend.Module with a transform_chunk: see docs/extending.md."
                 )
             samples += part._look_ahead()
         if isinstance(self.extractor, Extractor):  # Its shift is rounded down to whole samples.

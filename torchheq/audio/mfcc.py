@@ -27,6 +27,15 @@ class MFCC(Extractor):
     deltas of ``add-deltas``. The other options keep their defaults, so ``compute-mfcc-feats --dither=0`` is
     ``MFCC(16000, style="kaldi", energy=True, lifter=22, deltas=0)``.
 
+    Only whole frames come out, ``1 + (samples - frame length) // shift`` of them, and durations round down to
+    whole samples. HTK puts c0 last, and ETSI's own framing at 11 kHz is not reproduced. The ETSI style is tested
+    against its equations, and the Kaldi style against Kaldi's programs.
+
+    There is no dither. Ranks do not mind digital silence, but means and variances do: add faint noise before
+    :class:`CMVN`, or before fitting a reference. After speech, ETSI's notch filter takes several seconds of it to
+    decay, and outputs below 0.0001 on the 16-bit scale pass no gradient. A NaN among the samples comes out as NaN
+    in that utterance, from about there on.
+
     Args:
         sample_rate: Samples per second of the input. Nothing is resampled.
         num_cepstra: Number of static features, c0 included.

@@ -30,6 +30,9 @@ class MMSELSA(Component):
     is improbable there. Digital silence stays silent and is not taken for noise. A clip shorter than a frame
     gives no estimate, and comes out nearly unchanged. Gradients reach the waveforms through the gains too.
 
+    It suits noise that changes slowly: the estimate rises by at most about 10 dB a second. A steady tone counts
+    as noise, and so do the quietest sounds of a clip that has no pause.
+
     Args:
         sample_rate: Samples per second of the input.
         aggression: The gain applied is ``aggression * G + 1 - aggression``. 0 changes nothing, and the

@@ -57,6 +57,11 @@ def backend(name: str) -> Iterator[None]:
     and ``torch.func``. A backward pass uses the back end of its forward pass, even after the block has ended.
     Activation checkpointing repeats the forward pass, so with it keep ``backward`` inside the block.
 
+    While TF32 is allowed, the package's matrix products and solves run in float64, since TF32 can reorder the
+    frames before a rank. That is slow on most consumer GPUs, and affects the extractors and the layers with a
+    mixture or a projection, but no rank or curve. An exported graph keeps float32 products, so turn TF32 off
+    where it runs. Apple's GPUs have no float64, so there ``fit`` moves the layer to the CPU and back.
+
     Args:
         name: ``"torch"``, ``"numba"`` or ``"triton"``.
 

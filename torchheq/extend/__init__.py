@@ -1,4 +1,4 @@
-"""What a layer or a file format of your own needs. See "Adding a method" in ``docs/architecture.md``.
+"""What a layer or a file format of your own needs. See ``docs/extending.md``.
 
 Names are imported when first used, so that a format does not load the layers.
 """

@@ -38,7 +38,7 @@ def rank_cdf(
             The weights get their exact gradient.
 
     Returns:
-        Levels between 0 and 1, and 0 in the padding, with the shape and dtype of ``features``.
+        CDF values between 0 and 1, and 0 in the padding, with the shape and dtype of ``features``.
 
     Example:
         >>> rank_cdf(torch.tensor([[4.0], [1.0], [1.0], [9.0]])).flatten()
@@ -69,7 +69,7 @@ def soft_rank_cdf(
         weights: Non-negative mass of each frame, shape ``(batch, time)`` or ``(time,)``; gets a gradient.
 
     Returns:
-        Levels between 0 and 1, and 0 in the padding, with the shape and dtype of ``features``.
+        CDF values between 0 and 1, and 0 in the padding, with the shape and dtype of ``features``.
 
     Example:
         >>> soft_rank_cdf(torch.tensor([[4.0], [1.0], [1.0], [9.0]]), temperature=0.5).flatten()

@@ -16,7 +16,7 @@ from torchheq.functional.window_ranks import Window, window_cdf
 
 
 def stream_cdf(features: Tensor, lengths: Tensor, past: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-    """Return each frame's level in the window that ends with it, and the next chunk's ``past``.
+    """Return each frame's CDF value in the window that ends with it, and the next chunk's ``past``.
 
     ``past`` is ``(batch, window - 1, feature)``, with NaN for the frames that have not happened.
     """

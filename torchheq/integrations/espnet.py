@@ -42,6 +42,10 @@ class Normalize(AbsNormalize):
 
     The arguments are the keys of ``normalize_conf``.
 
+    ESPnet's ``init`` leaves the layer's parameters as they were. Its SpecAugment comes first: a masked band comes
+    out as the reference's median, and masked frames shift the ranks of the others, as they shift the mean in
+    ``UtteranceMVN``.
+
     Args:
         layer: A feature layer, or the name of its class, such as ``"LearnableHEQ"``.
         model_file: In place of ``layer``, a file from :func:`torchheq.save` or ``torchheq fit``.

@@ -17,6 +17,9 @@ class Normalize(nn.Module):
     Every frame of a cut counts, inside a supervision or not, so the result is what the layer gives for that
     cut alone. Padding is found wherever it lies, and comes out as 0.
 
+    Cuts that were concatenated share their ranks, and audio that was padded before the features were computed
+    counts as silence.
+
     Args:
         layer: A feature layer with no parameters to train, since a dataset passes no gradient.
         padding_value: What fills a frame of padding; by default lhotse's ``LOG_EPSILON``, about -23.03.

@@ -40,6 +40,10 @@ class FitLayer(Callback):
     of the whole. Copies of the model that other callbacks hold, as for weight averaging, get them too. A layer that
     was fitted, loaded or trained before keeps its state. Training sees the batches that it would have seen anyway.
 
+    ``train_dataloader`` is called once more. A copy of the layer inside your own module needs a ``FitLayer`` of
+    its own. Under FSDP, DeepSpeed or ``ModelParallelStrategy``, a reference with ``trainable=True`` raises: call
+    its ``fit`` before ``Trainer.fit``.
+
     Args:
         name: Where the layer or :class:`FrontEnd` is in the LightningModule, such as ``"encoder.normalize"``.
         select: Turns a batch, as ``training_step`` gets it, into the layer's input: ``(features, lengths)``.

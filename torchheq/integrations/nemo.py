@@ -95,6 +95,10 @@ def connect(decoder: Decoder) -> Decoder:
 
     These decoders compute a file's features before they cut them up, so the layer sees the whole file.
 
+    The silence that ``read_audio_file`` adds at the end counts as part of it. ``StreamingFeatureBufferer`` and
+    the pipelines of ``nemo.collections.asr.inference`` cannot be connected, and raise: call a causal layer's
+    ``stream``.
+
     Args:
         decoder: A ``FrameBatchASR``, one of its subclasses, or a ``CacheAwareStreamingAudioBuffer``.
 

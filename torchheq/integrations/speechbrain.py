@@ -20,6 +20,10 @@ class Normalize(nn.Module):
     Many recipes call ``self.hparams.normalize``, which ``Brain`` has not wrapped in ``DistributedDataParallel``.
     Called that way among several processes, this adapter averages the layer's gradients itself.
 
+    Every process must then run the same backward passes. Lengths as fractions are rounded to the nearest frame.
+    ``StreamingFeatureWrapper`` normalizes each chunk by itself, so inside it the adapter raises, unless its layer
+    maps frame by frame: wrap only the filter bank, and pass its output to a causal layer's ``stream``.
+
     Args:
         layer: Any feature layer. It stays available as ``.layer``.
 

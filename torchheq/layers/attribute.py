@@ -35,13 +35,16 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
     ``fit(data, labels=...)`` takes a class for each frame, such as :func:`manner_labels` gives, and leaves out
     frames with a negative label. Without labels it clusters the frames by EM.
 
+    The class Gaussians take much of a noisy pause for speech, so tune the recognizer's word penalty again. For
+    utterances of a word or two, which give each class too few frames, use global HEQ.
+
     Args:
         num_features: Size of the last axis.
         num_classes: Number of classes. One that the training data lacks is not used.
         num_sigmoids: Sigmoids in each class's curve.
         backoff: The number of frames at which a class's curve counts as much as the global one. 0 is the
             paper's method.
-        cdf: How a frame's level is found, globally and within a class; :class:`Rank` by default.
+        cdf: How a frame's CDF value is found, globally and within a class; :class:`Rank` by default.
         trainable: Make the coefficients of the global curve and of each class's parameters, which ``fit`` fills.
 
     Example:

@@ -50,12 +50,18 @@ class Fittable(Component):
     ) -> Self:
         """Learn from a corpus, in memory that does not grow with it. If this fails, the layer is unchanged.
 
+        The result depends on ``seed``, but not on the order or batching of the utterances, beyond rounding. It
+        runs on the layer's device if that is not the CPU, and otherwise where the data is.
+
+        Least-squares fits use every frame. Table quantiles are exact up to 4,096 frames, and within about 1/4000
+        in probability beyond. Mixtures take 20 EM steps on a sample of up to 65,536 frames, then one on all.
+
         Args:
             data: A re-iterable of ``(time, feature)`` tensors or arrays, or of ``(features, lengths)``
                 batches, such as a DataLoader. It is read several times. A layer with nothing to learn
                 does not read it.
             labels: An integer class for each frame, in the same order and form, for layers that use them.
-            clean: The clean twin of each noisy utterance, likewise.
+            clean: The parallel clean version of each noisy utterance, likewise.
             seed: Decides the sampling and the starting points. The global generator is not used.
             distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
                 its share of the data, and all end with the statistics of the whole. False fits alone.
@@ -177,10 +183,37 @@ class Fittable(Component):
 
 
 class FeatureLayer(Fittable):
-    """A transform of padded batches of features. See ``docs/layers.md`` for the contract.
+    """A transform of padded batches of features. To write one, see :class:`torchheq.extend.FeatureLayer`.
 
-    A subclass writes ``_transform`` and, if it learns from data, ``_fit``; this class checks the input, sets
-    the precision and keeps track of fitting.
+    Every layer keeps these promises:
+
+    - An utterance's result does not depend on its batch, beyond rounding, nor on training or evaluation mode. A
+      call changes neither its input nor the layer's state.
+    - Padding may hold anything, NaN too. It comes out as 0 and gets no gradient.
+    - Ties share their mean rank. A constant feature, or a single frame, comes out as the reference's median.
+      Silence, one frame and no frames give finite values and gradients.
+    - Infinities rank at the ends, stay out of means and spreads, come out finite and get no gradient. Finite
+      values beyond about 1e18 overflow float32 in a variance, so leave the log of 0 as ``-inf``.
+    - A NaN in a valid frame comes out as NaN, stays out of ranks and means, and never reaches another utterance.
+    - float16, bfloat16 and autocast compute in float32, and ``model.half()`` leaves the state in float32.
+    - A wrong shape, dtype, feature count or length raises. Lengths on a GPU are clamped instead, since checking
+      them would wait for the device.
+    - Forward-mode and higher derivatives, and ``torch.func``, work at the speed of plain torch.
+
+    Inside a training stack, this holds for audio modules and model adapters too:
+
+    - After ``to_empty`` or ``reset_parameters()`` the state is a new module's, never unset memory. State that is
+      left on the meta device raises. For ``torch.func.functional_call`` with no values, build under
+      ``torch.device("meta")``; ``.to("meta")`` also empties the filters of the audio modules and :class:`VTS`.
+    - With ``strict=False`` or Hugging Face's ``from_pretrained``, a module that the checkpoint lacks stays as it
+      was built. A new layer that gets only part of its fitted state raises.
+    - Under DDP every parameter gets a gradient, and the first process's fitted state reaches the others.
+      Parameters that FSDP2 shards follow a cast to bfloat16, since it wants one dtype in a model.
+    - Hooks and pruning run in each call, on a layer's ``cdf`` and ``base`` too, as does a subclass's ``forward``.
+      ``stream`` runs neither. For Accelerate's offloading, name the class in ``preload_module_classes``.
+      ``torch.fx.symbolic_trace`` must take the module for a leaf.
+    - On an accelerator, a call does not wait to read whether a fitted layer is still fitted. Loading, assigning
+      and resetting are noticed; unfitted state that is copied over it in place is not.
     """
 
     __jit_unused_properties__ = ("is_fitted", "delay_frames", "_fit_keywords")
@@ -317,7 +350,7 @@ class FeatureLayer(Fittable):
         return num_features
 
     def _advance(self, batch: Batch) -> Batch:
-        """Turn this layer's training batch into the next layer's. A clean twin is transformed as well."""
+        """Turn this layer's training batch into the next layer's. Parallel clean data is transformed as well."""
         twins = {name: self(twin, batch.lengths) for name, twin in batch.extras.items() if name == "clean"}
         return batch.with_features(self(batch.features, batch.lengths), **twins)
 

@@ -17,7 +17,7 @@ from torchheq.layers.base import CallLengths, FeatureLayer, State
 
 
 class CDF(FeatureLayer):
-    """A layer that gives levels between 0 and 1, for the ``cdf`` argument of the HEQ layers."""
+    """A layer that gives CDF values between 0 and 1, for the ``cdf`` argument of the HEQ layers."""
 
     _causal_alternative = "Give the HEQ layer cdf=WindowRank(300, center=False)."
 
@@ -54,7 +54,7 @@ class CDF(FeatureLayer):
         return self._look_ahead()
 
     def _equalize(self, reference: Curve | Formula, features: Tensor, lengths: Tensor) -> Tensor:
-        """Return a reference curve at each frame's level."""
+        """Return a reference curve at each frame's CDF value."""
         return apply_curve(reference, self._locate(features, lengths), lengths)
 
     def _equalize_stream(

@@ -38,7 +38,7 @@ class ClassHEQ(ClassWiseHEQ):
         num_clusters: Number of centroids. With ``num_classes`` of them, the classes are untied.
         num_bins: Bins of equal width in each cumulative histogram.
         min_frames: A class with fewer frames in the utterance gets global HEQ.
-        cdf: How a frame's level is found, globally and within a class; :class:`Rank` by default.
+        cdf: How a frame's CDF value is found, globally and within a class; :class:`Rank` by default.
         trainable: Make the classes' tables a parameter, which ``fit`` fills. The choice of class stays fixed.
 
     Example:

@@ -58,7 +58,7 @@ class ClassWiseHEQ(FeatureLayer):
         return torch.where(equalized.isnan(), 0, equalized), weights
 
     def _levels(self, features: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
-        """Each frame's level within each class, ``(batch, class, time, feature)``."""
+        """Each frame's CDF value within each class, ``(batch, class, time, feature)``."""
         if type(self.cdf) is Rank and not self.cdf._is_customized():
             return class_ranks(features, lengths, weights, self.cdf.temperature)
         return for_each_class(self.cdf._locate, features, lengths, weights)
@@ -94,6 +94,6 @@ class ClassWiseHEQ(FeatureLayer):
 
 
 def own_levels(members: Tensor, levels: Tensor) -> Tensor:
-    """Each frame's level within its own class, for weights of 0 or 1. A missing value is at the median."""
+    """Each frame's CDF value within its own class, for weights of 0 or 1. A missing value is at the median."""
     index = members.argmax(2)[:, None, :, None].expand(-1, -1, -1, levels.shape[3])
     return fill_missing(levels.gather(1, index)[:, 0])

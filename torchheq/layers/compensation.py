@@ -13,7 +13,7 @@ REACH = 4.0  # A Gaussian is taken to end this many standard deviations from its
 
 
 class Compensation(FeatureLayer):
-    """A map from noisy features to clean ones. In a chain, the clean twin passes it untouched."""
+    """A map from noisy features to clean ones. In a chain, parallel clean data passes it untouched."""
 
     _streams_by_transform = True
     num_features: int

@@ -14,7 +14,7 @@ class GaussianHEQ(ReferenceHEQ):
     It needs no fitting and takes any number of features. A constant comes out as 0.
 
     Args:
-        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+        cdf: How a frame's CDF value :math:`u_t` is found; :class:`Rank` by default.
 
     Example:
         >>> GaussianHEQ()(torch.tensor([[1.0], [2.0], [900.0]])).flatten()

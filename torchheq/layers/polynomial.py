@@ -10,16 +10,16 @@ from torchheq.layers.reference import BasisHEQ
 
 
 class PolynomialHEQ(BasisHEQ):
-    r"""Map each frame's level through a polynomial: :math:`y_t = \sum_m a_m u_t^m`.
+    r"""Map each frame's CDF value through a polynomial: :math:`y_t = \sum_m a_m u_t^m`.
 
     This is the "PHEQ" of Chen, Lin and Chen (2008). ``fit`` finds the least-squares map from the training
-    frames' levels, each within its own utterance, to their values. The curve is not forced to be monotone.
+    frames' CDF values, each within its own utterance, to their values. The curve is not forced to be monotone.
     It is stored as Legendre coefficients, which float32 holds better than those of the powers.
 
     Args:
         num_features: Size of the last axis.
         degree: Highest power.
-        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+        cdf: How a frame's CDF value :math:`u_t` is found; :class:`Rank` by default.
         trainable: Make the coefficients a parameter, which starts as the best fit to the standard normal.
 
     Example:

@@ -86,7 +86,7 @@ class Adaptable(FeatureLayer):
 
 
 class BasisHEQ(ReferenceHEQ, Adaptable):
-    """A reference that is a weighted sum of fixed functions of the level, fitted by least squares.
+    """A reference that is a weighted sum of fixed functions of the CDF value, fitted by least squares.
 
     A subclass sets what ``_basis`` needs, then calls ``_start``.
     """

@@ -16,6 +16,9 @@ from torchheq.statistics.data import Batch, TrainingData
 class Sequential(FeatureLayer):
     """Apply layers in turn, passing ``lengths`` along. ``fit`` fits each on the output of those before it.
 
+    Parallel ``clean=`` data goes through a normalizing layer too, and passes :class:`StereoHEQ`, :class:`SPLICE`
+    and :class:`VTS` as it is.
+
     Args:
         *layers: Feature layers. They can be indexed and iterated over.
 

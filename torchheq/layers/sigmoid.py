@@ -12,11 +12,11 @@ _MAX_FAST_SLOPE = 170  # The back ends hold exp(slope / 2) in float32.
 
 
 class SigmoidHEQ(BasisHEQ):
-    r"""Map each frame's level through a sum of sigmoids.
+    r"""Map each frame's CDF value through a sum of sigmoids.
 
     Computes :math:`y_t = a_0 + \sum_m a_m \sigma(\gamma (u_t - \theta_m))`, with the centres :math:`\theta_m`
     spread evenly on [0, 1]: the "global PHEQ" of the attribute-based HEQ paper (equations 2, 3 and 9).
-    ``fit`` finds the least-squares map from the training frames' levels, each within its own utterance, to
+    ``fit`` finds the least-squares map from the training frames' CDF values, each within its own utterance, to
     their values. The curve is not forced to be monotone. What is stored is the running sums of the
     :math:`a_m`, which are better conditioned.
 
@@ -24,7 +24,7 @@ class SigmoidHEQ(BasisHEQ):
         num_features: Size of the last axis.
         num_sigmoids: Number of sigmoids.
         slope: Their steepness, :math:`\gamma`.
-        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+        cdf: How a frame's CDF value :math:`u_t` is found; :class:`Rank` by default.
         trainable: Make the coefficients a parameter, which starts as the best fit to the standard normal.
 
     Example:

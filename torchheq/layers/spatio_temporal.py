@@ -16,7 +16,7 @@ from torchheq.statistics.frames import Tensors
 
 
 class SpatioTemporalHEQ(FeatureLayer):
-    r"""Restore each frame from the levels of all its features and those of its neighbours.
+    r"""Restore each frame from the CDF values of all its features and those of its neighbours.
 
     Computes :math:`y_t = W [u_{t-K}; \dots; u_{t+K}] + b`, the STHEQ of Chen, Lin and Chen (2008). ``fit`` finds
     the least-squares map to the training features. The first and last frames repeat beyond the ends, and a
@@ -27,7 +27,7 @@ class SpatioTemporalHEQ(FeatureLayer):
         num_features: Size of the last axis.
         context: Frames on each side, :math:`K`.
         bias: Whether to fit :math:`b`. The paper has none.
-        cdf: How a frame's level :math:`u_t` is found; :class:`Rank` by default.
+        cdf: How a frame's CDF value :math:`u_t` is found; :class:`Rank` by default.
         trainable: Make :math:`W`, and :math:`b` if there is one, parameters, which ``fit`` fills.
 
     Example:

@@ -25,7 +25,7 @@ class SubbandHEQ(FeatureLayer):
     Args:
         num_features: Size of the last axis.
         num_bins: Resolution of the tables.
-        cdf: How a frame's level is found, in both steps; :class:`Rank` by default.
+        cdf: How a frame's CDF value is found, in both steps; :class:`Rank` by default.
         trainable: Make the two bands' tables parameters, which ``fit`` fills.
 
     Example:

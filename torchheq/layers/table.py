@@ -32,7 +32,7 @@ class TableHEQ(ReferenceHEQ):
             ``"histogram"`` interpolates a cumulative histogram with bins of equal width, as the class-based
             HEQ paper does with 64. ``"bin_means"`` gives the mean of the equally probable bin that holds the
             frame, as Chen, Lin and Chen (2008) describe; its input gets the gradient of a smooth table.
-        cdf: How a frame's level is found; :class:`Rank` by default.
+        cdf: How a frame's CDF value is found; :class:`Rank` by default.
         trainable: Make the table a parameter, which starts as the standard normal's. Training does not
             keep it monotone.
 

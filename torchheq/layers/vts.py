@@ -39,8 +39,11 @@ class VTS(Compensation):
 
     The features must be as the extractor gave them: natural logarithms, not normalized, and for cepstra
     with c0 first (not ``MFCC(energy=True)``). ``fit`` takes clean speech; given ``clean=``, as in a chain
-    after :class:`StereoHEQ`, it learns from that twin. Digital silence, and frames with a NaN or an
+    after :class:`StereoHEQ`, it learns from that data. Digital silence, and frames with a NaN or an
     infinity, are left out of every estimate.
+
+    The layer cannot check what its features are. ``MFCC(rate)`` needs ``VTS(39)``, and ``LogMel(rate,
+    num_mels=80)`` needs ``VTS(80, domain="log_mel")``. It works best with a pause at each end.
 
     Args:
         num_features: Size of the last axis.

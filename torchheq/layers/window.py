@@ -18,10 +18,14 @@ from torchheq.statistics.quantiles import distribution
 
 
 class WindowRank(CDF):
-    """Give each frame the level that :class:`Rank` would give it within a window of its neighbours.
+    """Give each frame the CDF value that :class:`Rank` would give it within a window of its neighbours.
 
     Ties, weights, NaN and infinities are treated as by :class:`Rank`, and the input gets the gradient of the
     soft rank in each window. Time grows as frames times window; memory as frames alone.
+
+    ``GaussianHEQ(cdf=WindowRank(300))`` is feature warping. A causal window starts almost empty, so the first
+    frame comes out as the median and leading silence is spread over the whole reference. ``warm_up`` mends that,
+    but its quantiles hold back the correction of a mismatch until they have left.
 
     Args:
         window: Frames in the window, the frame itself included.
