@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-quick test-toolkits test-lowest lint
+.PHONY: demo test test-quick test-toolkits test-lowest lint docs notebooks
 
 demo: .venv/has-package
 	$(BIN)/torchheq demo
@@ -25,6 +25,14 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/has-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+	@echo "The site is build/docs/index.html"
+
+notebooks: .venv/has-dev
+	for path in notebooks/*.ipynb; do $(BIN)/python -c "import nbclient, nbformat as n; \
+		n.write(nbclient.execute(n.read('$$path', 4), record_timing=False), '$$path')" || exit; done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -13,7 +13,7 @@ from tests import paths
 def data():
     """The folder of real speech, noise and other tools' files."""
     if not os.environ.get("TORCHHEQ_DATA"):
-        pytest.skip("needs real data: set TORCHHEQ_DATA (see docs/development.md)")
+        pytest.skip("needs real data: set TORCHHEQ_DATA (see CONTRIBUTING.md)")
     return Path(os.environ["TORCHHEQ_DATA"])
 
 

@@ -3,11 +3,10 @@
 import ast
 import json
 import re
-import runpy
 
 import pytest
 
-from tests.integrations.snippets import DOCS, section
+from tests.integrations.snippets import DOCS, public_names, section
 
 ROOT = DOCS.parent
 PACKAGE = ROOT / "torchheq"
@@ -38,7 +37,7 @@ def test_imports_point_down_the_layout():
 
 @pytest.fixture(scope="module")
 def private_uses():
-    public = {f"torchheq.{name}" for name in runpy.run_path(str(DOCS / "generate_api.py"))["public_names"]()}
+    public = public_names()
     modules = {name.rpartition(".")[0] for name in public} | {"torchheq.__version__", "torchheq.__file__"}
     source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     hidden = set(re.findall(r"(?:^    def |self\.)(_[a-z]\w*)", source, re.MULTILINE))
@@ -74,7 +73,7 @@ def test_recipes_notebooks_and_the_manual_use_public_names_only(private_uses):
         code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
         sources[path] = re.sub("^%.*", "", code, flags=re.MULTILINE)
     sources["tutorial"] = "\n".join(
-        re.findall(r"```python\n(.*?)```", (DOCS / "architecture.md").read_text(encoding="utf-8"), re.DOTALL)
+        re.findall(r"```python\n(.*?)```", (DOCS / "extending.md").read_text(encoding="utf-8"), re.DOTALL)
     )
     assert not {place: found for place, text in sources.items() if (found := private_uses(text))}
 

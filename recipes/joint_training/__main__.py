@@ -54,7 +54,7 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"show_default": True})
 def main() -> None:
-    """Train a CTC recognizer jointly with a front end. A command that is run again carries on where it stopped."""
+    """Train a CTC recognizer jointly with a front end. A command that is run again resumes where it stopped."""
     for name in "lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.rank_zero":
         logging.getLogger(name).setLevel(logging.WARNING)
 

@@ -2,5 +2,5 @@
 
 The speech is AN4 (spelled names, numbers and dates), digit strings joined from the Free Spoken Digit
 Dataset, or your own Kaldi data directories. Recorded noise is added at 20 to -5 dB. Run it with
-``python -m recipes.noisy_speech``; docs/noisy-speech.md describes the task.
+``python -m recipes.noisy_speech``; recipes/README.md describes the task.
 """

@@ -167,7 +167,7 @@ def _download(url: str, path: Path, name: str) -> None:
     except (OSError, http.client.HTTPException) as error:
         raise OSError(
             f"Could not download {url} ({error}). Try again, or set TORCHHEQ_DATA to a folder that holds the "
-            "data (see docs/noisy-speech.md)."
+            "data (see recipes/README.md)."
         ) from error
 
 
@@ -186,5 +186,5 @@ def _verify(source: Source, found: str) -> None:
     if found != source.sha256:
         raise OSError(
             f"{source.url} has the checksum {found}, not {source.sha256}, so it was discarded. "
-            "Try again, or set TORCHHEQ_DATA to a folder that holds the data (see docs/noisy-speech.md)."
+            "Try again, or set TORCHHEQ_DATA to a folder that holds the data (see recipes/README.md)."
         )

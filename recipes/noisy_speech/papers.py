@@ -1,104 +1,93 @@
-"""Error rates from the five papers' tables, under the names of the methods that match them."""
+"""The five papers' systems, with the error rates that they print, and the methods that match them."""
 
 from typing import NamedTuple
 
 
-class Paper(NamedTuple):
-    """``rates`` is in percent, or ``None`` for a row that the paper gives no figure for."""
+class System(NamedTuple):
+    """``rate`` is the paper's error rate for ``method``, and ``baseline_rate`` for ``baseline``, in percent."""
 
+    paper: int  # Its place in the manual's bibliography.
+    title: str
+    code: str
+    method: str
+    rate: float
     baseline: str
-    rates: dict[str, float | None]
+    baseline_rate: float
 
-    def gain(self, name: str) -> float | None:
-        """The share of the baseline's errors that the paper's method removes, in percent."""
-        rate, baseline = self.rates[name], self.rates[self.baseline]
-        return None if rate is None or baseline is None else 100 * (1 - rate / baseline)
+    @property
+    def reduction(self) -> float:
+        return 100 * (1 - self.rate / self.baseline_rate)
+
+
+def _paper(
+    number: int, baseline: str, baseline_rate: float, *rows: tuple[str, str, str, float]
+) -> list[System]:
+    return [System(number, *row, baseline, baseline_rate) for row in rows]
 
 
 # Word error rates on Aurora-2 from 20 to 0 dB, unless noted.
-PAPERS = {
-    "attribute": Paper(  # Table 2
+SYSTEMS = [
+    *_paper(  # Table 2. Its baseline is the global HEQ of equations 2, 3 and 9.
+        1,
         "sigmoid",
-        {
-            "sigmoid": 18.71,
-            "sigmoid-adapted": 16.74,
-            "attribute-plain": 16.14,
-            "attribute-plain-adapted": 14.63,
-            "attribute": None,
-            "attribute-adapted": None,
-            "attribute-clustered": None,
-        },
+        18.71,
+        ("ML adaptation, eq. 12-14", "MLAdaptedHEQ(SigmoidHEQ(39))", "sigmoid-adapted", 16.74),
+        ("Attribute HEQ, eq. 4-10", "AttributeHEQ(39, backoff=0)", "attribute-plain", 16.14),
+        ("Both", "MLAdaptedHEQ(AttributeHEQ(...))", "attribute-plain-adapted", 14.63),
     ),
-    "class": Paper(  # Table 1
+    *_paper(  # Table 1
+        2,
         "histogram",
-        {
-            "none": 39.99,
-            "enhanced-none": 25.20,
-            "histogram": 19.40,
-            "class": 15.65,
-            "class-untied": None,
-            "enhanced-histogram": 18.10,
-            "enhanced-class": 14.89,
-        },
+        19.40,
+        ("Class HEQ, eq. 11-14", "ClassHEQ", "class", 15.65),
+        ("With MMSE-LSA, eq. 1-4", "MMSELSA, ClassHEQ", "enhanced-class", 14.89),
     ),
-    "spatio-temporal": Paper(  # Tables 1 and 2
+    *_paper(  # Tables 1 and 2
+        3,
         "cmvn",
-        {
-            "energy-none": 41.04,
-            "none": 38.93,
-            "cmvn": 26.37,
-            "statics-cmvn": None,
-            "hlda-cmvn": 21.52,
-            "statics-bin-means": 22.47,
-            "statics-quantile": 22.64,
-            "statics-polynomial": 20.75,
-            "spatio-temporal-0": 20.31,
-            "spatio-temporal-1": 18.22,
-            "spatio-temporal-2": 17.99,
-            "spatio-temporal-3": 18.80,
-            "spatio-temporal-4": 18.51,
-            "spatio-temporal-5": 18.66,
-        },
+        26.37,
+        ("THEQ", 'TableHEQ(13, table="bin_means")', "statics-bin-means", 22.47),
+        ("QHEQ", "QuantileHEQ", "statics-quantile", 22.64),
+        ("PHEQ", "PolynomialHEQ", "statics-polynomial", 20.75),
+        ("STHEQ, eq. 5-6", "SpatioTemporalHEQ", "spatio-temporal-2", 17.99),
+        ("HLDA", "HLDA, CMVN", "hlda-cmvn", 21.52),
     ),
     # Tables 1 to 5: sentence error rates on CARVUI, with as many Gaussians as our method has. The baseline is
     # the normalization that follows each method, which is CMN there and CMVN here.
-    "stereo": Paper(
+    *_paper(
+        4,
         "cmvn",
-        {
-            "cmvn": 31.72,
-            "multi-condition-cmvn": 16.79,
-            "splice": 27.49,
-            "vts": 28.86,
-            "test-table": 31.43,
-            "test-quantile": 31.68,
-            "test-polynomial": 30.39,
-            "stereo-hard": 29.85,
-            "stereo-16": 26.87,
-            "stereo": 23.63,
-            "stereo-256": 24.38,
-            "stereo-splice": 23.88,
-            "stereo-vts": 26.34,
-            "multi-style-cmvn": None,
-            "multi-style-test-table": 27.42,
-            "multi-style-test-quantile": 27.45,
-            "multi-style-test-polynomial": 26.88,
-            "multi-style-stereo": 15.80,
-            "multi-style-stereo-splice": 16.29,
-            "multi-style-stereo-vts": 19.47,
-        },
+        31.72,
+        ("Hard stereo HEQ", 'StereoHEQ(13, decision="hard")', "stereo-hard", 29.85),
+        ("Soft stereo HEQ, eq. 12-19", "StereoHEQ", "stereo", 23.63),
+        ("SPLICE", "SPLICE", "splice", 27.49),
+        ("VTS", "VTS", "vts", 28.86),
     ),
-    "model": Paper(  # Table 1
+    *_paper(  # Table 1
+        5,
         "cmvn",
-        {
-            "none": 39.98,
-            "cmn": 40.56,
-            "cmvn": 21.70,
-            "multi-condition-none": 14.26,
-            "mllr": 27.89,
-            "histogram": 19.40,
-            "model-means": 19.90,
-            "model-snr": 14.86,
-            "model-likelihood": None,
-        },
+        21.70,
+        ("HEQ, eq. 1-6", 'TableHEQ(39, 64, table="histogram")', "histogram", 19.40),
+        ("Means adapted, eq. 7-8", 'ModelHEQ(39, variance_rule="none")', "model-means", 19.90),
+        ("Variances too, eq. 12", 'ModelHEQ(39, variance_rule="snr")', "model-snr", 14.86),
+        ("MLLR", "MLLR", "mllr", 27.89),
     ),
+]
+
+# The other methods that the manual reports, each against CMVN.
+OURS = {
+    "cmvn": "`CMVN`",
+    "gaussian": "`GaussianHEQ`",
+    "sigmoid": "`SigmoidHEQ`",
+    "subband": "`SubbandHEQ`",
+    "attribute": "`AttributeHEQ`",
+    "centred-600ms": "HEQ in a centred window of 0.6 s",
+    "causal-3s-warm": "HEQ in a causal window of 3 s, with `warm_up=59`",
+    "cmvn-arma": "`CMVN`, `ARMA`",
+    "gaussian-arma": "`GaussianHEQ`, `ARMA`",
+    "model-likelihood": "`ModelHEQ`",
+    "robust": "`RobustFrontEnd`",
+    "multi-condition-cmvn": "`CMVN`, trained in noise",
+    "multi-condition-gaussian": "`GaussianHEQ`, trained in noise",
+    "multi-condition-robust": "`RobustFrontEnd`, trained in noise",
 }

@@ -68,7 +68,11 @@ def gain(
         scores.words, baseline.words
     ):
         raise ValueError("A gain needs both methods scored on the same utterances and conditions.")
-    ours, theirs = scores.select(sets, snrs), baseline.select(sets, snrs)
+    return paired_gain(scores.select(sets, snrs), baseline.select(sets, snrs))
+
+
+def paired_gain(ours: np.ndarray, theirs: np.ndarray) -> Gain:
+    """The same, from each utterance's errors under both methods."""
     if not theirs.any():
         return Gain(np.nan, np.nan, np.nan)
     generator = np.random.default_rng(0)

@@ -66,7 +66,7 @@ class Task:
     """One corpus under every condition.
 
     A split's features, likelihoods and hypotheses are flat lists: all the utterances under the first of
-    its ``conditions``, then all under the second. The split "multi-condition" is the noisy twin of "train".
+    its ``conditions``, then all under the second. The split "multi-condition" is the noisy version of "train".
 
     Args:
         corpus: "an4", "digits" or a corpus of your own.

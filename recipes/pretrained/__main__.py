@@ -1,4 +1,4 @@
-"""Train and score the pretrained front ends. docs/pretrained.md has the results."""
+"""Train and score the pretrained front ends. docs/results.md has the results."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,11 +11,11 @@ import torchheq
 from recipes.joint_training.librispeech.commands import data_option
 from recipes.noisy_speech.fitting import identify
 from recipes.noisy_speech.stages import digest
-from recipes.pretrained import results, systems, training
+from recipes.pretrained import results, systems, tables, training
 from recipes.pretrained.an4 import WideBandTask
 from recipes.pretrained.material import Material
+from recipes.pretrained.tables import ENHANCERS
 
-ENHANCERS = ("None", "GTCRN")
 _SPLITS = {"dev": "development", "test": "test"}
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
@@ -65,7 +65,10 @@ def score(data: Path, folder: Path, stored: Path, split: str, weights: Path | No
         )
         path = results.path_of(stored, "an4", split, name)
         results.measure_once(path, system, partial(task.errors, method, _SPLITS[split]))
-    _print_an4(stored, split)
+        if name in systems.MAIN:
+            path = results.path_of(stored, "snrs", split, name)
+            results.measure_once(path, system, partial(task.errors_by_snr, method, _SPLITS[split]))
+    _print(stored, split, "an4", "commands", "stages")
 
 
 @main.command()
@@ -90,7 +93,7 @@ def frozen(data: Path, stored: Path, split: str, every: int) -> None:
         for name in ENHANCERS:
             path = results.path_of(stored, recognizer, split, name)
             results.measure_once(path, f"{source}, {name}, every {every}", partial(measure, transcribe, name))
-    _print_frozen(stored, split)
+    _print(stored, split, "frozen")
 
 
 @main.command()
@@ -98,24 +101,13 @@ def frozen(data: Path, stored: Path, split: str, every: int) -> None:
 @split_option
 def table(stored: Path, split: str) -> None:
     """Print the tables of the stored results. This needs no data."""
-    _print_an4(stored, split)
-    _print_frozen(stored, split)
+    _print(stored, split)
 
 
-def _print_an4(stored: Path, split: str) -> None:
-    def errors(names: Any, corpus: str) -> dict[str, results.Errors]:
-        return {name: results.read(results.path_of(stored, "an4", split, name))[corpus] for name in names}
-
-    results.print_rates(errors(systems.MAIN, "an4"), "AN4")
-    results.print_rates(errors(systems.MAIN, "commands"), "Speech Commands")
-    results.print_rates(errors(systems.STAGES, "an4"), "Stages", list(systems.STAGES.values()))
-
-
-def _print_frozen(stored: Path, split: str) -> None:
-    for recognizer in "wav2vec2", "Whisper":
-        paths = {name: results.path_of(stored, recognizer, split, name) for name in ENHANCERS}
-        rows = {name: results.read(path)["librispeech"] for name, path in paths.items()}
-        results.print_rates(rows, f"Enhancer before {recognizer}")
+def _print(stored: Path, split: str, *names: str) -> None:
+    for name, printer in tables.printers(stored, split).items():
+        if name in names or not names:
+            printer()
 
 
 if __name__ == "__main__":

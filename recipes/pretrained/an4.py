@@ -21,6 +21,7 @@ from recipes.noisy_speech.task import Task
 from recipes.pretrained.results import Errors, by_speaker
 
 CONDITIONS = ("noise", "room", "all")
+SNRS = (20, 15, 10, 5, 0)
 _COPIES = {"development": 1, "test": 3}  # How many rooms, noises and devices each utterance is heard with.
 _LISTED_AS = {"development": "dev", "test": "test"}
 
@@ -38,18 +39,25 @@ class WideBandTask(Task):
         self.surroundings = {split: Surroundings(data, name) for split, name in _LISTED_AS.items()}
         self.conditions = {split: [CLEAN] for split in self.splits}
         for split, copies in _COPIES.items():
-            self.conditions[split] += [Condition(name, 0, k) for name in CONDITIONS for k in range(copies)]
+            self.conditions[split] += [
+                Condition(name, int(TEST_SNR), k) for name in CONDITIONS for k in range(copies)
+            ]
         sources = [repr(item.sources) for item in self.surroundings.values()]
         self.settings = digest([*map(checksum, self.splits.values()), sources, _COPIES])
+        for split, copies in _COPIES.items():
+            self.splits[f"snrs-{split}"] = self.splits[split]
+            self.surroundings[f"snrs-{split}"] = self.surroundings[split]
+            noises = [Condition("noise", snr, k) for snr in SNRS for k in range(copies)]
+            self.conditions[f"snrs-{split}"] = [CLEAN, *noises]
         self.transcripts = [utterance.words for utterance in corpus.train]
         self.recognizer = Recognizer(self.transcripts, lexicon)
 
     def speech(self, split: str, condition: Condition = CLEAN) -> list[Utterance]:
         if condition == CLEAN:
             return self.splits[split]
-        hear, (name, _, copy) = self.surroundings[split].apply, condition
+        hear, (name, snr, copy) = self.surroundings[split].apply, condition
         return [
-            replace(item, samples=hear(item.samples, name, TEST_SNR, [index, copy]))
+            replace(item, samples=hear(item.samples, name, snr or 0, [index, copy]))
             for index, item in enumerate(self.splits[split])
         ]
 
@@ -70,6 +78,15 @@ class WideBandTask(Task):
         return {
             "an4": by_speaker(speakers[split], {"total": scores.words, **rows}),
             "commands": by_speaker(speakers[name], {"total": np.ones(len(wrong)), "commands": wrong}),
+        }
+
+    def errors_by_snr(self, method: Method, split: str) -> dict[str, Errors]:
+        """Each speaker's words, and their errors in clean speech and in noise at each of ``SNRS``."""
+        scores = System(self, method).score(f"snrs-{split}")
+        snrs = np.array([str(item.snr) if item.noise_set else "clean" for item in scores.conditions])
+        rows = {snr: scores.errors[snrs == snr].mean(0) for snr in ("clean", *map(str, SNRS))}
+        return {
+            "an4": by_speaker([item.speaker for item in self.splits[split]], {"total": scores.words, **rows})
         }
 
 

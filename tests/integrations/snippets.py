@@ -19,3 +19,11 @@ def run(page, heading, index=0, **names):
     """Run a Python block with the names that it takes for granted, and return all names."""
     exec(snippet(page, heading, index=index), names)
     return names
+
+
+def public_names():
+    """The full names that the API reference lists."""
+    lists = re.findall(
+        r"```\{api\} (\S+)\n(.*?)```", (DOCS / "api.md").read_text(encoding="utf-8"), re.DOTALL
+    )
+    return {f"{module}.{name}" for module, names in lists for name in names.split()}

@@ -81,7 +81,7 @@ def test_a_layer_that_takes_a_cdf_streams_correctly_or_refuses():
         else:
             assert_close(output, layer(features, LENGTHS), msg=name)
             streaming.append(name)
-    rows = re.findall(".*with a causal.*", section("live.md", "What streams, and how late"))
+    rows = re.findall(".*with a causal.*", section("deployment.md", "What streams, and how late"))
     assert set(re.findall(r"`(\w+HEQ)`", "".join(rows))) == set(streaming)
 
 

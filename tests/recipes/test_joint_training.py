@@ -21,7 +21,6 @@ from recipes.joint_training.front_ends import EXTRAS
 from recipes.joint_training.network import spec_augment
 from recipes.joint_training.recognizer import Recognizer, Settings
 from recipes.noisy_speech.scores import CLEAN, Condition, Scores
-from torchheq import LearnableHEQ
 
 SHORT = Settings("synthetic", "multi-condition", "sigmoid(trainable=true), learnable", epochs=3)
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
@@ -153,10 +152,10 @@ def test_the_command_trains_on_two_processes(task, tmp_path):
 @pytest.mark.slow
 def test_compare_prints_a_table_and_skips_finished_runs(task, tmp_path, monkeypatch):
     arguments = (
-        "compare --corpus synthetic --training clean --front-end curved-cmvn --seeds 1 --epochs 1 --tuning"
+        "compare --corpus synthetic --training clean --front-end gaussian --seeds 1 --epochs 1 --tuning"
     )
     first = run(*arguments.split(), "--data", task.folder, "--folder", tmp_path).stdout
-    assert [line.split(" | ")[2] for line in first.strip().splitlines()[2:]] == ["`cmvn`", "`curved-cmvn`"]
+    assert [line.split(" | ")[2] for line in first.strip().splitlines()[2:]] == ["`cmvn`", "`gaussian`"]
     monkeypatch.delattr(results, "train")
     assert run(*arguments.split(), "--data", task.folder, "--folder", tmp_path).stdout == first
 
@@ -208,12 +207,6 @@ def test_an_utterance_scores_the_same_alone_and_in_a_batch(task, front_end):
     assert_close(
         scores[:1, :26], recognizer(features[:1, :101], torch.tensor([101]))[0], atol=1e-4, rtol=1e-4
     )
-
-
-def test_curved_cmvn_is_the_learnable_layer_on_gaussian_features():
-    features = torch.special.ndtri((torch.arange(500.0) + 0.5) / 500)[:, None]
-    expected = LearnableHEQ(1, temperature=0.001)(features)
-    assert_close(EXTRAS["curved-cmvn"](1)(features), expected, atol=0.01, rtol=0)
 
 
 def test_spec_augment_masks_whole_bands_and_spans_within_the_utterance():

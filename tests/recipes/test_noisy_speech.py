@@ -1,7 +1,6 @@
 """The noisy-speech recipe from end to end, on synthetic speech in Kaldi data directories."""
 
 import csv
-from pathlib import Path
 
 import jiwer
 import numpy as np
@@ -12,14 +11,13 @@ from click.testing import CliRunner
 from threadpoolctl import threadpool_limits
 
 import torchheq
-from recipes.noisy_speech import publish, running
+from recipes.noisy_speech import running
 from recipes.noisy_speech.__main__ import main
 from recipes.noisy_speech.data import DIGITS
 from recipes.noisy_speech.download import SOURCES
 from recipes.noisy_speech.kaldi import read_corpus
 from recipes.noisy_speech.methods import METHODS
-from recipes.noisy_speech.papers import PAPERS
-from recipes.noisy_speech.report import markdown
+from recipes.noisy_speech.papers import OURS, SYSTEMS
 from recipes.noisy_speech.system import Method, System
 from recipes.noisy_speech.task import Task, apply
 from torchheq._registry import REGISTRY
@@ -129,17 +127,6 @@ def test_every_layer_is_scored_and_every_figure_has_a_method():
     unscored = {name for name in REGISTRY if f"{name}(" not in repr(METHODS)}
     for_log_mels = {"LearnableHEQ", "VTLN", "Cepstra", "LogMel"}  # The joint-training recipe scores these.
     assert unscored <= {"SoftRank", "Deltas", "FrontEnd", "RobustFrontEnd", *for_log_mels}
-    assert {name for paper in PAPERS.values() for name in paper.rates} <= set(METHODS)
-    assert PAPERS["attribute"].gain("attribute-plain-adapted") == pytest.approx(21.8, abs=0.05)  # As printed.
-
-
-def test_the_results_page_has_every_method():
-    page = (Path(__file__).parents[2] / "docs/results.md").read_text(encoding="utf-8")
-    assert [name for name in METHODS if f"| `{name}` " not in page] == []
-
-
-def test_publishing_replaces_only_the_marked_blocks(tmp_path):
-    (tmp_path / "page.md").write_text("a\n<!-- one -->\nold\n<!-- end -->\nb\n")
-    publish.fill(tmp_path / "page.md", {"one": markdown(["x|y", "z"], [["\\1", "2"]])})
-    table = "| x\\|y |   z |\n| ---- | --: |\n| \\1   |   2 |"
-    assert (tmp_path / "page.md").read_text() == f"a\n<!-- one -->\n{table}\n<!-- end -->\nb\n"
+    assert {*OURS, *(name for item in SYSTEMS for name in (item.method, item.baseline))} <= set(METHODS)
+    (both,) = (item for item in SYSTEMS if item.method == "attribute-plain-adapted")
+    assert both.reduction == pytest.approx(21.8, abs=0.05)  # As printed.

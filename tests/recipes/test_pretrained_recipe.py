@@ -8,14 +8,11 @@ from recipes.joint_training.librispeech.lists import read_audio, read_list
 from recipes.pretrained import material, results, systems
 from recipes.pretrained.__main__ import main
 from recipes.pretrained.enhancers import GTCRN
-from tests.integrations.snippets import DOCS
 
 
-def test_the_manual_has_the_tables_of_the_stored_results():
+def test_the_stored_results_are_printed():
     result = CliRunner().invoke(main, ["table"])
-    manual = "".join(path.read_text(encoding="utf-8") for path in DOCS.glob("pretrained*.md"))
     assert result.exit_code == 0 and "| robust-live |" in result.output
-    assert [line for line in result.output.splitlines() if line not in manual] == []
 
 
 def test_a_system_is_measured_again_only_when_it_changes(tmp_path):
