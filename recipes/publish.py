@@ -32,6 +32,7 @@ _NAMES = {
 }
 _TRAINED = {
     "robust-mels": '`pretrained("robust-mels")`',
+    "robust-mels-unfrozen": "The same, trained on with the recognizer",
     "learnable": "`LearnableHEQ`",
     "vtln, learnable, cepstra, deltas(1), cmvn": "The same, with VTLN, cepstra and deltas",
 }
