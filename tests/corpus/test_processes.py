@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 import torchheq
 from tests.corpus.helpers import fork, matrices, visible_files, wait, write_ark, write_audio, write_folder
-from tests.corpus.test_resume import HEQ, Job, fail_at, kill
+from tests.corpus.stoppable_job import HEQ, Job, fail_at, kill
 from torchheq import corpus
 from torchheq.cli import main
 from torchheq.corpus.jobs import last_rank, launchers

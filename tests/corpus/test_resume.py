@@ -1,12 +1,9 @@
-"""Nothing is lost: kills and full disks at every step, changed jobs, and files that are not ours."""
+"""A job resumes after kills and full disks at every step, and notices what has changed since."""
 
-import errno
 import itertools
-import json
 import os
 import resource
 import shutil
-import signal
 import threading
 import time
 
@@ -25,79 +22,9 @@ from tests.corpus.helpers import (
     write_ark,
     write_folder,
 )
+from tests.corpus.stoppable_job import HEQ, OUTPUTS, Job, fill_disk
 from torchheq import corpus
 from torchheq.corpus import CorpusError
-from torchheq.corpus.jobs import journal
-
-HEQ = torchheq.GaussianHEQ()
-OUTPUTS = {
-    "folder": ("{}", {}),
-    "archive": ("ark,scp:{0}/o.ark,{0}/o.scp", {}),
-    "npz": ("{}/o.npz", {}),
-    "htk": ("{}", {"format": "htk"}),
-}
-
-
-def fail_at(step, failure, patch):
-    """Call ``failure`` in place of the given change to the disk. A write gets half way first."""
-    steps = itertools.count(1)
-
-    def guard(owner, name):
-        original = getattr(owner, name)
-
-        def guarded(*arguments, **options):
-            if next(steps) == step:
-                if name == "_write_all":
-                    content = b"".join(arguments[1])
-                    original(arguments[0], [content[: len(content) // 2]])
-                failure()
-            return None if name == "fsync" else original(*arguments, **options)
-
-        patch(owner, name, guarded)
-
-    for name in "fsync", "replace", "unlink":
-        guard(os, name)
-    guard(journal, "_write_all")
-
-    def store_and_commit(self, utterances, store=journal.Journal.store):
-        store(self, utterances)
-        self._await_commit()
-
-    patch(journal.Journal, "store", store_and_commit)  # So that the steps keep one order.
-
-
-def kill():
-    os.kill(os.getpid(), signal.SIGKILL)
-
-
-def fill_disk():
-    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-
-class Job:
-    def __init__(self, tmp_path, kind="archive", count=5):
-        self.inputs = matrices(count)
-        self.source = write_ark(tmp_path / "in.ark", self.inputs)
-        self.folder = tmp_path / "out"
-        self.output, self.options = OUTPUTS[kind][0].format(self.folder), OUTPUTS[kind][1]
-
-    def __call__(self, layer=HEQ, **options):
-        return corpus.apply(layer, self.source, self.output, batch_frames=15, **self.options | options)
-
-    def killed_at(self, step, **options):
-        status = wait(fork(lambda: (fail_at(step, kill, setattr), self(**options))))
-        assert status in (0, -signal.SIGKILL)
-        return status != 0
-
-    def stopped_at(self, step, **options):
-        with pytest.MonkeyPatch.context() as patch:
-            fail_at(step, fill_disk, patch.setattr)
-            try:
-                self(**options)
-            except OSError as error:
-                assert "run the same command to resume" in str(error)
-                return True
-        return False
 
 
 @pytest.mark.slow
@@ -238,95 +165,6 @@ def test_a_second_run_does_only_what_is_missing(tmp_path, kind):
     assert visible_files(job.folder) == expected
 
 
-@pytest.mark.parametrize("kind", ["folder", "archive"])
-def test_a_deleted_output_frees_its_name(tmp_path, kind):
-    job = Job(tmp_path, kind)
-    job(torchheq.CMN())
-    for name in visible_files(job.folder):
-        (job.folder / name).unlink()
-    assert job().utterances == 5
-
-
-@pytest.mark.parametrize(
-    ("kind", "name"), [("folder", "utt03.npy"), ("archive", "o.ark"), ("archive", "o.scp")]
-)
-@pytest.mark.parametrize("after_a_run", [False, True])
-def test_files_that_are_not_ours_are_kept(tmp_path, kind, name, after_a_run):
-    job = Job(tmp_path, kind)
-    job() if after_a_run else job.folder.mkdir()
-    (job.folder / name).write_text("precious")
-    before = visible_files(job.folder)
-    with pytest.raises(CorpusError, match=f"{name} already exists"):
-        job()
-    assert visible_files(job.folder) == before
-    job(overwrite=True)
-    assert_equalized(read_all(job.folder), job.inputs)
-
-
-def test_the_input_is_never_written(tmp_path):
-    folder = write_folder(tmp_path / "in", matrices() | {"sub/a": np.ones((3, 5))})
-    corpus.apply(HEQ, folder, tmp_path / "data", format="kaldi")
-    archive, script = tmp_path / "data/feats.ark", tmp_path / "data/feats.scp"
-    (tmp_path / "link.ark").symlink_to(archive)
-    (tmp_path / "list").write_text("in/utt00.npy\n")
-    before = visible_files(tmp_path)
-    for source, output, options in [
-        (folder, folder, {}),
-        (folder, folder / "sub", {}),
-        (tmp_path / "list", folder, {}),
-        (archive, tmp_path / "link.ark", {}),
-        (script, archive, {}),
-        (script, f"ark,scp:{tmp_path}/new.ark,{script}", {}),
-        (tmp_path / "data", tmp_path / "data", {"format": "kaldi"}),
-    ]:
-        with pytest.raises(CorpusError, match="input of this job"):
-            corpus.apply(HEQ, source, output, overwrite=True, **options)
-    assert visible_files(tmp_path) == before
-
-
-def test_an_output_inside_the_input_is_not_read_back(tmp_path):
-    write_folder(tmp_path, matrices())
-    corpus.apply(HEQ, tmp_path, tmp_path / "out")
-    summary = corpus.apply(HEQ, tmp_path, tmp_path / "out")
-    assert summary.utterances == summary.resumed == 8
-
-
-def test_two_jobs_cannot_write_one_output(tmp_path, monkeypatch):
-    job, publish = Job(tmp_path), journal.Journal.publish
-
-    def intrude(*arguments):
-        with pytest.raises(CorpusError, match="another job is writing"):
-            job(overwrite=True)
-        publish(*arguments)
-
-    monkeypatch.setattr(journal.Journal, "publish", intrude)
-    job()
-    assert_equalized(read_all(job.folder), job.inputs)
-
-
-def test_shards_of_different_jobs_cannot_share_a_folder(tmp_path):
-    job = Job(tmp_path, "folder")
-    job(shard=(1, 2))
-    with pytest.raises(CorpusError, match="different model"):
-        job(torchheq.CMN(), shard=(2, 2))
-
-
-@pytest.mark.parametrize("kind", ["folder", "archive"])
-def test_progress_in_another_format_is_left_alone(tmp_path, kind):
-    job = Job(tmp_path, kind)
-    job.stopped_at(14)
-    (header,) = job.folder.rglob("job.json")
-    assert json.loads(header.read_text())["version"] == 1
-    header.write_text('{"version": 2}')
-    header.with_name("part-0.log").write_text("records of another form\n")
-    before = visible_files(header.parent)
-    with pytest.raises(CorpusError, match=r"progress is in format 2.*--overwrite"):
-        job()
-    assert visible_files(header.parent) == before
-    assert job(overwrite=True).resumed == 0
-    assert_equalized(read_all(job.folder), job.inputs)
-
-
 def data_directory(folder, inputs):
     write_folder(folder.parent / "features", inputs)
     folder.mkdir()
@@ -384,19 +222,6 @@ def test_a_moved_output_gets_a_script_that_points_to_it(tmp_path):
     job.output = OUTPUTS["archive"][0].format(moved)
     assert job().resumed == 5
     assert_equalized(read_all(moved / "o.scp"), job.inputs)
-
-
-def test_two_jobs_cannot_write_one_script(tmp_path, monkeypatch):
-    job, publish = Job(tmp_path), journal.Journal.publish
-
-    def intrude(*arguments):
-        with pytest.raises(CorpusError, match=r"another job is writing to .*o\.scp"):
-            corpus.apply(HEQ, job.source, f"ark,scp:{tmp_path}/other.ark,{job.folder}/o.scp", overwrite=True)
-        publish(*arguments)
-
-    monkeypatch.setattr(journal.Journal, "publish", intrude)
-    job()
-    assert_equalized(read_all(job.folder / "o.scp"), job.inputs)
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux's list of open files")

@@ -16,7 +16,7 @@ from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precis
 from torchheq.functional.moments import center
 from torchheq.functional.pieces import map_utterances
 from torchheq.functional.sort import sort_frames
-from torchheq.layers.base import Fittable
+from torchheq.layers.fittable import Fittable
 from torchheq.statistics.data import TrainingData
 from torchheq.statistics.gmm import Scorer
 from torchheq.statistics.moments import floor_variance, mean_and_variance, power_sums, require_values

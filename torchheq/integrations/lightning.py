@@ -14,7 +14,8 @@ from torch import nn
 
 from torchheq._component import check_choice, check_integer
 from torchheq.audio.front_end import FrontEnd
-from torchheq.layers.base import FeatureLayer, Fittable
+from torchheq.layers.base import FeatureLayer
+from torchheq.layers.fittable import Fittable
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer

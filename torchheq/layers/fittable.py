@@ -1,0 +1,174 @@
+"""Learning from a corpus, and knowing whether that has happened."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchheq._component import Component, check_integer, device_of
+from torchheq._loaders import is_sharded
+from torchheq.backends.dispatch import has_float64
+from torchheq.functional.masks import full_precision, is_readable
+from torchheq.statistics.data import TrainingData, training_data
+
+_FLAG_TOLERANCE = 1e-3  # A long moving average of ones drifts by rounding.
+
+
+class Fittable(Component):
+    """A component that may learn from a corpus of features, and knows whether it has."""
+
+    fitted: Tensor
+    _needs_fit = True
+    _is_whole = False  # Whether `_missing_state` has been found empty since the state last changed.
+
+    def __init__(self, num_features: int | None = None, *, needs_fit: bool | None = None) -> None:
+        """``needs_fit`` is None for a layer with nothing to learn, False for one that works before ``fit``."""
+        super().__init__()
+        self.num_features = None if num_features is None else check_integer("num_features", num_features)
+        # The buffer travels with checkpoints. Its copy in Python serves where it cannot be read at no cost.
+        self._needs_fit, self._ready = bool(needs_fit), not needs_fit
+        if needs_fit is not None:
+            self._register_state("fitted", torch.tensor(self._ready))
+
+    def fit(
+        self,
+        data: Iterable[Any],
+        *,
+        labels: Iterable[Any] | None = None,
+        clean: Iterable[Any] | None = None,
+        seed: int = 0,
+        distributed: bool = True,
+    ) -> Self:
+        """Learn from a corpus, in memory that does not grow with it. If this fails, the layer is unchanged.
+
+        The result depends on ``seed``, but not on the order or batching of the utterances, beyond rounding. It
+        runs on the layer's device if that is not the CPU, and otherwise where the data is.
+
+        Least-squares fits use every frame. Table quantiles are exact up to 4,096 frames, and within about 1/4000
+        in probability beyond. Mixtures take 20 EM steps on a sample of up to 65,536 frames, then one on all.
+
+        Args:
+            data: A re-iterable of ``(time, feature)`` tensors or arrays, or of ``(features, lengths)``
+                batches, such as a DataLoader. It is read several times. A layer with nothing to learn
+                does not read it.
+            labels: An integer class for each frame, in the same order and form, for layers that use them.
+            clean: The parallel clean version of each noisy utterance, likewise.
+            seed: Decides the sampling and the starting points. The global generator is not used.
+            distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
+                its share of the data, and all end with the statistics of the whole. False fits alone.
+
+        Returns:
+            This layer.
+        """
+        extras = {name: value for name, value in [("labels", labels), ("clean", clean)] if value is not None}
+        for name in extras.keys() - self._fit_keywords:
+            raise TypeError(f"{type(self).__name__}.fit has no use for {name}=. Leave it out.")
+        if any(map(is_sharded, self.parameters())):
+            raise RuntimeError(
+                f"{type(self).__name__} is sharded, so it cannot be fitted. Fit before fully_shard."
+            )
+        if any(tensor.is_meta for tensor in self.state_dict().values()):
+            raise RuntimeError(
+                f"{type(self).__name__} is on the meta device, which holds no values. Call "
+                ".to_empty(device=...) before fit."
+            )
+        device, seed = device_of(self), check_integer("seed", seed, 0)
+        if device and not has_float64(device):  # The sums need it.
+            try:
+                with torch.device("cpu"):
+                    return Fittable.fit(self.cpu(), data, **extras, seed=seed, distributed=distributed)
+            finally:
+                self.to(device)
+        wrapped = training_data(
+            data, extras, num_features=self.num_features, device=device, seed=seed, distributed=distributed
+        )
+        before = {name: tensor.clone() for name, tensor in self.state_dict().items()}
+        try:
+            with torch.no_grad(), full_precision("cpu"), full_precision(device.type if device else "cuda"):
+                self._fit_on(wrapped)
+        except BaseException:
+            self.load_state_dict(before)
+            raise
+        return self
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the layer can be called: it is fitted, loaded, trainable or has nothing to learn."""
+        return all(part._has_state() for part in self.modules() if isinstance(part, Fittable))
+
+    # What subclasses write.
+
+    def _fit(self, data: TrainingData) -> None:
+        """Fill the state, in place. Fit any inner layer by its ``_fit_on``."""
+
+    @property
+    def _fit_keywords(self) -> frozenset[str]:
+        """Which of ``labels`` and ``clean`` the layer can use."""
+        return frozenset()
+
+    # What subclasses call.
+
+    def _fit_on(self, data: TrainingData) -> None:
+        """Fit on data that is already wrapped."""
+        self._fit(data)
+        if "fitted" in self._buffers:
+            self.fitted.fill_(True)
+            self._ready = True
+            for part in self._parts().values():
+                part._unloaded = frozenset()
+
+    def _parts(self) -> dict[str, Component]:
+        """The modules for whose state this one's flag stands, by the prefix of their keys."""
+        inner = self._modules.items()
+        parts = {
+            f"{name}.": part
+            for name, part in inner
+            if isinstance(part, Component) and not isinstance(part, Fittable)
+        }
+        return {"": self, **parts}  # The compiler of torch 2.7 has no `|` for dictionaries.
+
+    def _missing_state(self) -> list[str]:
+        """What a checkpoint lacked although it had the flag."""
+        if self._unloaded is not None and "fitted" in self._unloaded:
+            return []
+        return [
+            prefix + name for prefix, part in self._parts().items() for name in sorted(part._unloaded or ())
+        ]
+
+    def _flag_is_set(self) -> bool:
+        flag: Any = self._buffers["fitted"]
+        return not flag.is_meta and abs(flag.item() - 1) < _FLAG_TOLERANCE
+
+    def _has_state(self) -> bool:
+        flag = self._buffers.get("fitted")
+        if flag is None or not self._needs_fit:
+            return True
+        # The buffer may have been written without us, as by DistributedDataParallel or a moving average.
+        ready = self._flag_is_set() if is_readable(flag) or not self._ready else True
+        if (
+            torch.compiler.is_compiling()
+        ):  # A graph that read the memo would be compiled again once it is set.
+            return ready and not self._missing_state()
+        whole = self._is_whole or not self._missing_state()
+        if ready != self._ready or whole != self._is_whole:
+            self._ready, self._is_whole = ready, whole
+        return ready and whole
+
+    def _require_fit(self) -> None:
+        if self._has_state():
+            return
+        reason = ""
+        if not self.fitted.is_meta and 0 < float(self.fitted) < 1 - _FLAG_TOLERANCE:
+            reason = " Its state is an average of fitted and unfitted ones: fit before the averaging starts."
+        elif self._flag_is_set():
+            reason = f" The checkpoint that was loaded lacks its {', '.join(self._missing_state())}."
+        raise RuntimeError(
+            f"{type(self).__name__} is not fitted.{reason} Call .fit(data) first, or load a fitted layer with "
+            "torchheq.load or load_state_dict."
+        )
+
+    def _state_changed(self) -> None:
+        flag = self._buffers.get("fitted")
+        if type(flag) is Tensor and not flag.is_meta and not torch.compiler.is_compiling():
+            self._ready, self._is_whole = self._flag_is_set(), False
