@@ -89,7 +89,7 @@ def main(
             text += report.table(results, split, recorded) + "\n"
             (output / "results.md").write_text(text, encoding="utf-8")
             report.write_csv(results, output / "results.csv")
-            report.plot({task.corpus.name: results}, split, output / "results.png")
+            report.plot(task.corpus.name, results, split, output / "results.png")
             click.echo(f"\n{text}\nWrote results.md, results.csv and results.png in {output}")
     except (OSError, ValueError) as error:
         raise click.ClickException(str(error)) from error

@@ -49,20 +49,18 @@ def write_csv(results: Mapping[str, Result], path: Path) -> None:
                     writer.writerow([name, split, *condition, errors, scores.words.sum(), *result.weights])
 
 
-def plot(corpora: Mapping[str, Mapping[str, Result]], split: str, path: Path) -> None:
-    """Error against SNR, a panel for each corpus. Of many methods, it shows a few that stand for the rest."""
-    figure = Figure((5.5 * len(corpora), 4.2), layout="constrained")
-    for axes, (title, results) in zip(
-        figure.subplots(1, len(corpora), squeeze=False)[0], corpora.items(), strict=True
-    ):
-        usual = [name for name in _PLOTTED if name in results]
-        names = (usual + [name for name in results if name not in usual])[: len(_COLOURS)]
-        snrs = list(dict.fromkeys(condition.snr for condition in results[BASELINE].scores[split].conditions))
-        for name, colour, marker in zip(names, _COLOURS, "xos^vDP", strict=False):
-            rates = [results[name].scores[split].wer(snrs=[snr]) for snr in snrs]
-            axes.plot(rates, color=colour, marker=marker, markersize=4, linewidth=1.3, label=name)
-        axes.set_xticks(range(len(snrs)), ["clean" if snr is None else str(snr) for snr in snrs])
-        axes.set(title=title, xlabel="SNR (dB)", ylabel="Word error rate (%)", ylim=(0, None))
-        axes.grid(alpha=0.3)
-        axes.legend(frameon=False)
+def plot(title: str, results: Mapping[str, Result], split: str, path: Path) -> None:
+    """Error against SNR. Of many methods, it shows a few that stand for the rest."""
+    figure = Figure((5.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    usual = [name for name in _PLOTTED if name in results]
+    names = (usual + [name for name in results if name not in usual])[: len(_COLOURS)]
+    snrs = list(dict.fromkeys(condition.snr for condition in results[BASELINE].scores[split].conditions))
+    for name, colour, marker in zip(names, _COLOURS, "xos^vDP", strict=False):
+        rates = [results[name].scores[split].wer(snrs=[snr]) for snr in snrs]
+        axes.plot(rates, color=colour, marker=marker, markersize=4, linewidth=1.3, label=name)
+    axes.set_xticks(range(len(snrs)), ["clean" if snr is None else str(snr) for snr in snrs])
+    axes.set(title=title, xlabel="SNR (dB)", ylabel="Word error rate (%)", ylim=(0, None))
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
     figure.savefig(path, dpi=110)

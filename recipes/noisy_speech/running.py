@@ -1,6 +1,5 @@
 """Score methods in several processes, keeping each finished result."""
 
-import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import replace
@@ -26,11 +25,10 @@ _worker: dict[str, Task] = {}
 
 
 class Result(NamedTuple):
-    """A method's scores on each split, its decoder weights, and what it cost."""
+    """A method's scores on each split, and its decoder weights."""
 
     scores: dict[str, Scores]
     weights: Weights
-    seconds: float  # CPU time of fitting, training, tuning and decoding.
 
 
 def full_task(name: str, folder: Path, seed: int = 0, *, triphones: bool = True) -> Task:
@@ -49,10 +47,9 @@ def evaluate(task: Task, method: Method, splits: list[str], *, force: bool = Fal
     """Train and score one method, unless an earlier run has done so with the same settings."""
 
     def make() -> Arrays:
-        start, system = time.process_time(), System(task, method)
+        system = System(task, method)
         errors = {f"errors-{index}": system.score(split).errors for index, split in enumerate(splits)}
-        seconds = time.process_time() - start
-        return {**errors, "weights": np.array(system.tuned[0]), "seconds": np.array(seconds)}
+        return {**errors, "weights": np.array(system.tuned[0])}
 
     settings = [
         repr(method),
@@ -64,7 +61,7 @@ def evaluate(task: Task, method: Method, splits: list[str], *, force: bool = Fal
     ]
     stored = task.stage("result", settings, make, force=force)
     scores = {split: task.scores(split, stored[f"errors-{index}"]) for index, split in enumerate(splits)}
-    return Result(scores, Weights(*stored["weights"].tolist()), float(stored["seconds"]))
+    return Result(scores, Weights(*stored["weights"].tolist()))
 
 
 def run(

@@ -48,6 +48,7 @@ class FrontEnd(Component):
 
     # Whether the layers suit only the features of this very extractor, one utterance at a time.
     _is_sealed = False
+    _needs_hiss = False  # Whether the layers never heard an empty band, such as upsampled audio has.
     _left_out: str | None = None  # A subclass's method that `stream` would pass by.
 
     def __init__(

@@ -32,6 +32,7 @@ class DesignedChain(Chain):
     _segment = 800
     _sample_dtype = torch.float16
     _lesson = Lesson()
+    _detail = 0.1  # The share of the loss that is on the 80 bands. The rest is on the broad bands of cepstra.
 
     def __init__(
         self, denoiser: MelDenoiser, vtln: FeatureLayer, normalization: Sequential, max_steps: int
@@ -72,8 +73,6 @@ class DesignedChain(Chain):
         self.fit(data, progress=progress, **options)
 
     def untreated(self, log_mels: Tensor) -> Tensor:
-        if len(self.pause) == NUM_MELS:
-            return log_mels
         cepstra = BroadCepstra(NUM_MELS).to(log_mels.device)(log_mels - log_mels.mean())
         return append_deltas(cepstra[None], torch.tensor([len(log_mels)]))[0]
 
@@ -89,15 +88,14 @@ class DesignedChain(Chain):
 
     def _criterion(self, clean: list[Tensor], seed: int) -> Criterion:
         """The loss, for which any stages are fitted on these log-mels."""
-        raise NotImplementedError
+        bands = broadening(NUM_MELS).to(self.pause.device)
 
+        def criterion(output: Tensor, wanted: Tensor, mean: Tensor, lengths: Tensor) -> Tensor:
+            errors = output - wanted, broaden(output, bands) - broaden(wanted, bands)
+            fine, broad = (mean_square(error, mean, lengths, 0.1) for error in errors)
+            return torch.lerp(broad, fine, self._detail)
 
-def _mel_error(detail: float, output: Tensor, wanted: Tensor, mean: Tensor, lengths: Tensor) -> Tensor:
-    """``detail`` is the share of the loss that is on the 80 bands. The rest is on the broad bands of cepstra."""
-    bands = broadening(NUM_MELS).to(output)
-    errors = output - wanted, broaden(output, bands) - broaden(wanted, bands)
-    fine, broad = (mean_square(error, mean, lengths, 0.1) for error in errors)
-    return torch.lerp(broad, fine, detail)
+        return criterion
 
 
 def _cepstral_stages() -> Sequential:
@@ -110,18 +108,17 @@ class CepstralChain(DesignedChain):
     def __init__(self, max_steps: int) -> None:
         super().__init__(MelDenoiser(False), VTLN(NUM_MELS), _cepstral_stages(), max_steps)
 
-    def _criterion(self, clean: list[Tensor], seed: int) -> Criterion:
-        return partial(_mel_error, 0.1)
-
 
 class MelChain(DesignedChain):
     """``"robust-mels"``."""
 
+    _detail = 0.4
+
     def __init__(self, max_steps: int) -> None:
         super().__init__(MelDenoiser(False), VTLN(NUM_MELS), Sequential(SteadyCMVN(NUM_MELS)), max_steps)
 
-    def _criterion(self, clean: list[Tensor], seed: int) -> Criterion:
-        return partial(_mel_error, 0.4)
+    def untreated(self, log_mels: Tensor) -> Tensor:
+        return log_mels
 
 
 class LiveChain(DesignedChain):

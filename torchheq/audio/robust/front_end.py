@@ -77,7 +77,7 @@ class RobustFrontEnd(FrontEnd):
                 f"The design {design!r} is for {self.sample_rate} Hz, not {sample_rate}. Resample the audio, or "
                 "leave out design and fit a front end for that rate."
             )
-        self.max_steps, self.design = max_steps, design
+        self.max_steps, self.design, self._needs_hiss = max_steps, design, design is not None
 
     def __repr__(self) -> str:
         return f"RobustFrontEnd({Component.extra_repr(self)})"

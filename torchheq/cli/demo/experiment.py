@@ -16,8 +16,8 @@ from torchheq.statistics.gmm import fit_gmm
 
 # "Clean" speech gets noise at this SNR, or the floored logarithms of digital silence would swamp every mean.
 CLEAN = 60
-SNRS = (CLEAN, 20, 10, 5, 0)
-_TUNING_SNRS = (20, 10, 5, 0)
+NOISY = (20, 10, 5, 0)
+SNRS = (CLEAN, *NOISY)
 _NUM_CLASSES = 32
 _NUM_MIXTURES = 3  # Where one mixture happens to start moves the confusion as much as the method does.
 _BATCH_SIZE = 16
@@ -39,8 +39,8 @@ def compare(speech: Speech, seed: int) -> list[Result]:
     generator, half = torch.Generator().manual_seed(seed), len(speech.clips) // 2
     clips = [add_noise(clip, CLEAN, generator) for clip in speech.clips]
     training, test = clips[:half], {CLEAN: clips[half:]}
-    test |= {snr: [add_noise(clip, snr, generator) for clip in clips[half:]] for snr in SNRS[1:]}
-    tuning = [add_noise(c, _TUNING_SNRS[n % len(_TUNING_SNRS)], generator) for n, c in enumerate(training)]
+    test |= {snr: [add_noise(clip, snr, generator) for clip in clips[half:]] for snr in NOISY}
+    tuning = [add_noise(c, NOISY[n % len(NOISY)], generator) for n, c in enumerate(training)]
 
     results = []
     with (
@@ -98,7 +98,8 @@ def _confusions(known: Features, clean: Features, heard: dict[int, Features], se
         return torch.from_numpy(np.concatenate(features))
 
     mixtures = [fit_gmm(join(known), _NUM_CLASSES, seed + 1 + n) for n in range(_NUM_MIXTURES)]
-    return {snr: fmean(confusion(m(join(clean)), m(join(heard[snr]))) for m in mixtures) for snr in SNRS}
+    targets = [(mixture, mixture(join(clean))) for mixture in mixtures]
+    return {snr: fmean(confusion(target, m(join(heard[snr]))) for m, target in targets) for snr in SNRS}
 
 
 def confusion(clean: Tensor, noisy: Tensor) -> float:

@@ -2,7 +2,7 @@
 
 from statistics import fmean
 
-from torchheq.cli.demo.experiment import SNRS, Result
+from torchheq.cli.demo.experiment import NOISY, SNRS, Result
 from torchheq.cli.demo.speech import Speech
 
 _WORD_ERRORS = """\
@@ -17,7 +17,7 @@ For word errors, give a Kaldi data directory or a manifest of digits or commands
 def tabulate(results: list[Result], speech: Speech) -> str:
     """Lay out each method's errors at each SNR."""
     title = "Word errors, %" if speech.transcripts else "Confusion, %"
-    headings = ["Clean", *(f"{snr} dB" for snr in SNRS[1:]), "In noise"]
+    headings = ["Clean", *(f"{snr} dB" for snr in NOISY), "In noise"]
     lines = [f"{title:20}" + "".join(f"{heading:>10}" for heading in headings)]
     for result in results:
         errors = [result.errors[snr] for snr in SNRS]

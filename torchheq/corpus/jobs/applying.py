@@ -87,8 +87,9 @@ def apply(
         format: What a folder gets: ``"npy"`` (the default), ``"htk"`` or ``"kaldi"``.
         encoding: How the values are stored, such as ``"compressed"``. See ``docs/formats.md``.
         shard: ``(K, N)`` does the K-th of N parts of the input, counted from 1.
-        **options: ``device``, ``utt2spk``, ``strict``, ``overwrite`` and the others in
-            ``docs/corpus.md``.
+        **options: ``extractor``, ``enhancer``, ``sample_rate``, ``prefer``, ``channel``, ``allow_commands``,
+            ``utt2spk``, ``per_speaker``, ``vad``, ``device``, ``batch_frames``, ``workers``, ``strict``,
+            ``overwrite``, ``progress`` and ``distributed``, as in ``torchheq apply --help``.
 
     Returns:
         The counts, and the utterances that were skipped. Check its ``failures``.

@@ -59,7 +59,7 @@ def fit(
         clean: A clean recording of each utterance of ``source``, under the same keys.
         frame_shift_ms: Time between frames, to place a CTM's times. By default the input's own, or 10.
         seed: Decides the sampling and the starting points.
-        **options: ``extractor``, ``device``, ``utt2spk`` and the others in ``docs/corpus.md``.
+        **options: As for :func:`apply`.
 
     Returns:
         The counts, and the utterances that were skipped. Check its ``failures``.

@@ -11,7 +11,7 @@ from torchheq.corpus.formats import FilePath, Kind
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords that ``fit``, ``apply`` and ``report`` share. ``docs/corpus.md`` lists them."""
+    """The keywords that ``fit``, ``apply`` and ``report`` share. The docstring of ``apply`` explains them."""
 
     extractor: nn.Module | Callable[[int], nn.Module] | None = None
     enhancer: nn.Module | Callable[[int], nn.Module] | None = None

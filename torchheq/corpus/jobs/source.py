@@ -109,7 +109,7 @@ class Source:
     def prepare_for(self, front: FrontEnd, num_features: int | None = None) -> None:
         """Settle what :meth:`load` gives: audio at the front end's rate, or features of its layers' size."""
         self.sample_rate = front.sample_rate
-        self._adds_hiss = getattr(front, "design", None) is not None
+        self._adds_hiss = front._needs_hiss
         if front.extractor is not None:
             self.num_features: int = front.extractor.num_features
             self.samples_per_frame = front.extractor.sample_rate * front.extractor.frame_shift_ms / 1000
