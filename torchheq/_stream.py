@@ -163,16 +163,6 @@ class Stream:
             joined = pad(joined, (0, first + span - size - time))
         return function(_excerpt(joined, first, span)).narrow(1, spare, room), _as_tensor(counts, lengths)
 
-    def _with_past(
-        self, lengths: Tensor, values: Tensor, size: int, update: Callable[[Tensor], Tensor] | None
-    ) -> Tensor:
-        """Put the last ``size`` steps, at first 0, before a chunk. A causal ``update`` changes what is kept too."""
-        past = self.recall(values.new_zeros(values.shape[0], size, *values.shape[2:]))
-        joined = torch.cat([past, values], 1)
-        joined = update(joined) if update else joined
-        self.replace(past, _excerpt(joined, _as_count(lengths), size))
-        return joined
-
     def _replace_count(self, recalled: Tensor, old: Count, new: Count) -> None:
         if not (isinstance(new, int) and new == old):
             self.replace(recalled, _as_tensor(new, recalled))

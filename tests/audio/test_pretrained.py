@@ -15,10 +15,10 @@ from torch.testing import assert_close
 import torchheq as heq
 from tests.audio.test_live import audio, streamed
 from torchheq._pretrained import NAMES, locate
-from torchheq.audio.robust import live_network
 from torchheq.audio.robust.broad_cepstra import BroadCepstra
 from torchheq.cli import main
 from torchheq.corpus.formats import add_hiss
+from torchheq.functional import causal_network
 
 RATE = 16000
 shared = cache(heq.pretrained)
@@ -104,7 +104,7 @@ def test_live_streams_of_a_batch_keep_apart_and_refuse_a_nan():
         assert_close(torch.cat([first[row, : counts[row]], second[row, : more[row]]]), front(samples[row])[0])
 
 
-@pytest.mark.parametrize("sums", [live_network._leaky_sums, live_network._leaky_product])
+@pytest.mark.parametrize("sums", [causal_network._leaky_sums, causal_network._leaky_product])
 def test_running_sums_are_a_first_order_filter(sums):
     terms = torch.randn(2, 700, 3, dtype=torch.float64)
     np.testing.assert_allclose(sums(terms), signal.lfilter([1], [1, -299 / 300], terms, 1), atol=1e-9)

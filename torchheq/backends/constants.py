@@ -46,3 +46,9 @@ MAX_EXPONENT = 60.0
 MIN_EXPONENT = 1e-8
 # v exp(E1(v)) = v + exp(-v) p(v / (v + 6)) to 3e-7 of its value. These are p's least-squares coefficients.
 E1_POLYNOMIAL = (1.10751205, -0.46867847, -0.72728508, 0.11043347, 0.73748912, 0.5614595)
+
+# The network for live audio.
+SILENT = -15  # Log-mels under this are digital silence: the extractor's floor is -15.9.
+SILENT_WEIGHT = 1e-6  # Above 0, so that a stream of digital silence has means too.
+LIVE_DECAY = 1 - 1 / 300  # Its running means forget all but 1/e in 300 frames.
+LIVE_DILATIONS = (1, 2, 4, 8, 16, 1)

@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 
 from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust.denoiser import NUM_CEPSTRA, NUM_MELS, Denoiser, make_extractor
-from torchheq.audio.robust.live_network import SILENT
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 from torchheq.audio.robust.vtln import VTLN
+from torchheq.backends.constants import SILENT
 from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.functional.deltas import append_deltas
 from torchheq.functional.masks import finish, frame_mask

@@ -1,7 +1,6 @@
 """The chains of the pretrained front ends, on 80 log-mels at 16 kHz."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, Self
 
 import torch
@@ -11,11 +10,12 @@ from torchheq._stream import Stream
 from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust.broad_cepstra import NUM_CEPSTRA, BroadCepstra, broaden, broadening
 from torchheq.audio.robust.chain import NUM_SEGMENTS, Chain
-from torchheq.audio.robust.live_network import LOOK_AHEAD, SILENT
+from torchheq.audio.robust.live_network import LOOK_AHEAD
 from torchheq.audio.robust.mel_denoiser import NUM_MELS, Criterion, Lesson, MelDenoiser, make_extractor
 from torchheq.audio.robust.network import shares
 from torchheq.audio.robust.steady_cmvn import SteadyCMVN
 from torchheq.audio.robust.training import mean_square, spread_error, target
+from torchheq.backends.constants import SILENT
 from torchheq.functional.deltas import append_deltas
 from torchheq.functional.masks import finish, is_surely_finite
 from torchheq.layers.arma import ARMA
@@ -146,9 +146,10 @@ class LiveChain(DesignedChain):
         return LOOK_AHEAD
 
     def _step(self, features: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
-        network, remember = self.denoiser.network, partial(stream._with_past, lengths)
-        hidden = network.listen(_finite(features), remember, torch.compiler.is_exporting())
-        hidden = hidden + features.sum(2, keepdim=True) * 0  # `slide` refuses a frame that was not finite.
+        network, finite = self.denoiser.network, _finite(features)
+        hidden = network.listen(finite, lengths, stream)
+        if finite is not features:  # `slide` refuses a frame that was not finite.
+            hidden = hidden + features.sum(2, keepdim=True) * 0
         return stream.slide(network.estimate, hidden, lengths, 0, LOOK_AHEAD)
 
 

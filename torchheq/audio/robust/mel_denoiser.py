@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchheq.audio.log_mel import LogMel
 from torchheq.audio.robust import training
-from torchheq.audio.robust.live_network import NUM_OUTPUTS, SILENT, LiveNetwork
+from torchheq.audio.robust.live_network import NUM_OUTPUTS, LiveNetwork
 from torchheq.audio.robust.network import WIDTH, DeepNetwork, Network, power_mean, shares
 from torchheq.audio.robust.noise import FieldDistorter
+from torchheq.backends.constants import SILENT
 from torchheq.functional.masks import finish
 from torchheq.functional.pieces import map_groups
 from torchheq.layers.base import FeatureLayer

@@ -6,6 +6,7 @@ from torch.nn.functional import layer_norm, pad
 
 from torchheq._component import Component
 from torchheq.functional.curves import normal_quantile
+from torchheq.functional.dilated import add_block
 from torchheq.functional.masks import frame_mask
 from torchheq.functional.products import linear, matmul
 from torchheq.functional.ranks import rank_cdf
@@ -61,10 +62,10 @@ class Network(Component):
         names = "frame", "summary", "blocks", "pooled"
         return tuple(getattr(self, name) for name in names if hasattr(self, name))
 
-    def _blocks(self, like: Tensor) -> list[tuple[int, Tensor, Tensor]]:
-        """Each block's dilation, matrix and bias."""
+    def _blocks(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The blocks' matrices and biases."""
         kind = like.device, self.block_dtype or like.dtype
-        return list(zip(self.dilations, self.blocks.to(*kind), self.block_biases.to(*kind), strict=True))
+        return self.blocks.to(*kind), self.block_biases.to(*kind)
 
     def forward(self, log_mels: Tensor, lengths: Tensor) -> Tensor:
         """Return clean log-mels, each band relative to its mean power. The padding is finite but arbitrary.
@@ -88,7 +89,8 @@ class Network(Component):
         hidden = linear(frames, self.frame.to(values)) + linear(
             summary, self.summary.to(values), self.input_bias.to(values)
         )
-        for index, (reach, matrix, bias) in enumerate(self._blocks(values)):
+        blocks = zip(self.dilations, *self._blocks(values), strict=True)
+        for index, (reach, matrix, bias) in enumerate(blocks):
             inputs = layer_norm(hidden, (WIDTH,)) * valid
             if index == _POOLED_BLOCK:
                 hidden = hidden + linear(matmul(mean.mT, inputs), self.pooled.to(values))
@@ -105,12 +107,6 @@ class DeepNetwork(Network):
     """The network of the pretrained front ends. It reaches a third of a second each way, as a room's echo does."""
 
     dilations = (1, 2, 4, 8, 16, 1, 2)
-
-
-def add_block(hidden: Tensor, inputs: Tensor, step: int, matrix: Tensor, bias: Tensor) -> Tensor:
-    """Add a convolution with three taps, ``step`` frames apart. ``inputs`` has ``2 * step`` frames more."""
-    taps = torch.cat([inputs.narrow(1, tap * step, hidden.shape[1]) for tap in range(3)], -1)
-    return hidden.add(linear(taps, matrix, bias).relu(), alpha=0.5)
 
 
 def shares(lengths: Tensor, like: Tensor) -> Tensor:
