@@ -31,6 +31,7 @@ class Component(nn.Module):
         "Leave it out, or if it is causal give it a transform_chunk: see docs/extending.md."
     )
     _constants: dict[str, Tensor] = {}  # noqa: RUF012 (It is replaced, never changed.)
+    _state_names: tuple[str, ...] = ()
     _half_dtype: torch.dtype | None = None  # That of the model around this module, if it is one of HALF.
     _unloaded: frozenset[str] | None = (
         None  # What loading has left at its start. None before any load or fit.
@@ -75,6 +76,7 @@ class Component(nn.Module):
         if device == float64_device():  # Otherwise the value may have been worked out there.
             device = value.device
         value = value.to(device, torch.promote_types(default, torch.float32)).contiguous()
+        self._state_names += (name,)
         if trainable:
             self.register_parameter(name, nn.Parameter(value))
         else:
@@ -129,11 +131,20 @@ class Component(nn.Module):
         tensors = chain(self._parameters.items(), self._buffers.items())
         return {name: tensor for name, tensor in tensors if tensor is not None}
 
+    def _require_own_state(self, action: str) -> None:
+        """Raise if a tensor of the state is now computed from others, so that writing to it would be lost."""
+        for name in sorted(set(self._state_names) - self._own_state().keys()):
+            raise RuntimeError(
+                f"{type(self).__name__} cannot be {action}, because its {name} is pruned, parametrized or flattened. "
+                f"Let it be {action} before that is done."
+            )
+
     def _initial_state(self) -> dict[str, Tensor]:
         with torch.device("cpu"), torch.no_grad():
             return self._from_config(self._config())._own_state()
 
     def _reset_own_state(self) -> None:
+        self._require_own_state("reset")
         if state := self._own_state():
             for name, value in self._initial_state().items():
                 fill(state[name], value)

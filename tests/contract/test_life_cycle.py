@@ -109,3 +109,25 @@ def test_the_hooks_of_inner_references_run(kind):
         part.register_forward_pre_hook(lambda module, _: called.add(module))
     layer(features)
     assert inner and called == inner
+
+
+def test_a_parametrized_layer_is_neither_fitted_nor_reset():
+    layer = torch.nn.utils.parametrizations.weight_norm(
+        torchheq.SigmoidHEQ(2, trainable=True), "coefficients"
+    )
+    with pytest.raises(RuntimeError, match="cannot be fitted, because its coefficients is"):
+        layer.fit([torch.randn(90, 2)])
+    with pytest.raises(RuntimeError, match="cannot be reset"):
+        layer.reset_parameters()
+
+
+@pytest.mark.slow
+def test_an_average_that_was_made_before_the_fit_exports_after_eval():
+    model, features = torch.nn.Sequential(torchheq.TableHEQ(2), torch.nn.Linear(2, 2)), torch.randn(2, 40, 2)
+    average = torch.optim.swa_utils.AveragedModel(model)
+    model[0].fit(list(features))
+    average.update_parameters(model)
+    with pytest.raises(RuntimeError, match=r"call \.eval\(\)"):
+        torch.export.export(average.module, (features,), strict=False)
+    program = torch.export.export(average.module.eval(), (features,), strict=False)
+    torch.testing.assert_close(program.module()(features), model(features))

@@ -66,6 +66,10 @@ def train(rank, folder):
     assert_gradients(model, expected, 1e-3)
 
     names = [*TRAINABLE, "FrontEnd", "VTS"]  # FSDP touches only parameters.
+    model = fully_shard(loaded(names), mesh=mesh)
+    model(rank).backward()
+    assert_gradients(model, mean_gradients(loaded(names)), 1e-3)
+
     rounded = loaded(names)
     for parameter in rounded.parameters():
         parameter.data = parameter.data.bfloat16().float()

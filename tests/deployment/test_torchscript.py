@@ -14,7 +14,7 @@ from tests.deployment.cases import assert_matches, build, hard_batch, inputs
 from tests.integrations.snippets import run, section
 from torchheq._registry import REGISTRY
 from torchheq.extend._contract.subject import first, noise
-from torchheq.integrations import ChannelsFirst, lhotse, speechbrain
+from torchheq.integrations import ChannelsFirst, Masked, lhotse, speechbrain
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::FutureWarning",
@@ -98,6 +98,25 @@ def test_a_model_around_the_layers_deploys_and_is_left_as_it_was(script_first, t
     features, lengths = cases.batch(), cases.LENGTHS
     for graph in session, torch.jit.load("model.pt"):
         assert_matches(graph(features, lengths), model(features, lengths))
+
+
+@pytest.mark.slow
+def test_a_mask_goes_through_onnx(tmp_path):
+    adapter, features = Masked(build("LearnableHEQ")), cases.batch()
+    mask = (torch.arange(70) < cases.LENGTHS[:, None]).flip(1)
+    names, axes = ["features", "mask"], {0: "batch", 1: "time"}
+    torch.onnx.export(
+        adapter,
+        (features[:2, -9:], None, mask[:2, -9:]),
+        tmp_path / "model.onnx",
+        dynamo=False,
+        opset_version=13,
+        input_names=names,
+        dynamic_axes=dict.fromkeys(names, axes),
+    )
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    output = session.run(None, {"features": features.numpy(), "mask": mask.numpy()})
+    assert_matches(output, adapter(features, mask=mask))
 
 
 def test_a_layer_that_stands_twice_in_a_chain_runs_twice():

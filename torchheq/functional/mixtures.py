@@ -27,7 +27,9 @@ def odds(frames: Tensor, matrix: Tensor, origin: Tensor) -> Tensor:
     scores = log_joint(frames, matrix, origin)
     if not takes_shortcuts(frames):
         return scores.softmax(-2)
-    scores = scores.sub_(scores.detach().amax(-2, keepdim=True)).clamp_min_(-MAX_LOG_ODDS)
+    top = scores.detach().amax(-2, keepdim=True)
+    # Selective checkpointing may keep a product for the backward pass, so then it must not change.
+    scores = (scores - top if torch.is_grad_enabled() else scores.sub_(top)).clamp_min_(-MAX_LOG_ODDS)
     # The gradient of softmax is exactly 0 where one Gaussian takes all. That of a quotient is rounding error.
     if is_differentiated(scores):
         return scores.softmax(-2)

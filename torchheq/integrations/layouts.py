@@ -11,9 +11,10 @@ from torchheq.layers.base import FeatureLayer
 
 def transform_valid(layer: FeatureLayer, frames: Tensor, valid: Tensor) -> Tensor:
     """Transform the frames where the ``(batch, time)`` mask is true, and leave each in its place."""
-    lengths = valid.sum(1)
+    ones = valid.long()  # ONNX does not add booleans.
+    lengths = ones.sum(1)
     # Where each frame goes when the padding is moved to the end.
-    places = torch.where(valid, valid.cumsum(1), lengths[:, None] + (~valid).cumsum(1))[..., None] - 1
+    places = torch.where(valid, ones.cumsum(1), lengths[:, None] + (1 - ones).cumsum(1))[..., None] - 1
     output = layer(torch.zeros_like(frames).scatter(1, places.expand_as(frames), frames), lengths)
     return output.gather(1, places.expand_as(output))
 
@@ -41,7 +42,7 @@ class Masked(nn.Module):
         self.layer = check_layer(layer)
         self.keep_padding = check_choice("keep_padding", keep_padding, (False, True))
 
-    def forward(self, features: Tensor, lengths: Lengths = None, *, mask: Tensor | None = None) -> Tensor:
+    def forward(self, features: Tensor, lengths: Lengths = None, mask: Tensor | None = None) -> Tensor:
         """Transform a batch. With neither ``lengths`` nor ``mask``, nothing is padding.
 
         Args:

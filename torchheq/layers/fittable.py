@@ -97,6 +97,13 @@ class Fittable(Component):
         """Whether the layer can be called: it is fitted, loaded, trainable or has nothing to learn."""
         return all(part._has_state() for part in self.modules() if isinstance(part, Fittable))
 
+    def train(self, mode: bool = True) -> Self:
+        if (
+            not self._ready
+        ):  # A graph that is captured next cannot look whether the state was written in place.
+            self._state_changed()
+        return super().train(mode)
+
     # What subclasses write.
 
     def _fit(self, data: TrainingData) -> None:
@@ -111,12 +118,15 @@ class Fittable(Component):
 
     def _fit_on(self, data: TrainingData) -> None:
         """Fit on data that is already wrapped."""
+        parts = self._parts().values() if "fitted" in self._buffers else ()
+        for part in parts:
+            part._require_own_state("fitted")
         self._fit(data)
-        if "fitted" in self._buffers:
+        if parts:
             self.fitted.fill_(True)
             self._ready = True
-            for part in self._parts().values():
-                part._unloaded = frozenset()
+        for part in parts:
+            part._unloaded = frozenset()
 
     def _parts(self) -> dict[str, Component]:
         """The modules for whose state this one's flag stands, by the prefix of their keys."""
@@ -142,8 +152,15 @@ class Fittable(Component):
 
     def _has_state(self) -> bool:
         flag = self._buffers.get("fitted")
-        if flag is None or not self._needs_fit:
+        if flag is None:
             return True
+        if not self._needs_fit:
+            return self._unloaded is None or not self._missing_state()
+        if not self._ready and torch.compiler.is_exporting():  # There the buffer has no value.
+            raise RuntimeError(
+                f"{type(self).__name__} is not fitted, as far as an export can see. Call .fit(data) or load it first. "
+                "If its state was copied in place, as by weight averaging, call .eval() before the export."
+            )
         # The buffer may have been written without us, as by DistributedDataParallel or a moving average.
         ready = self._flag_is_set() if is_readable(flag) or not self._ready else True
         if (

@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils import prune
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.testing import assert_close
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 from torchheq._model_file import load, save
 from torchheq.backends.dispatch import is_host
@@ -113,12 +114,12 @@ def unfitted_or_partial_state_does_not_pass_for_fitted(subject: Subject) -> None
     fitted = copy.deepcopy(module.state_dict())
     module.load_state_dict(new.state_dict())
     _assert_new(subject, module)
-    if getattr(new, "is_fitted", True):
+    if not (flags := {key: value for key, value in fitted.items() if key.endswith("fitted")}):
         return
-    flags = {key: value for key, value in fitted.items() if key.endswith("fitted")}
-    module.load_state_dict(fitted | {key: value / 2 for key, value in flags.items()})
-    with raises(RuntimeError, "not fitted"):
-        subject.output(module)
+    if not getattr(new, "is_fitted", True):
+        module.load_state_dict(fitted | {key: value / 2 for key, value in flags.items()})
+        with raises(RuntimeError, "not fitted"):
+            subject.output(module)
     new.load_state_dict(flags, strict=False)
     assert not new.is_fitted or flags.keys() == fitted.keys()
     new.load_state_dict({key: fitted[key] for key in fitted.keys() - flags.keys()}, strict=False)
@@ -210,6 +211,21 @@ def pruned_parameters_count(subject: Subject) -> None:
     assert_close(subject.output(module), subject.output(expected), **ROUNDING)
 
 
+def a_fit_is_not_lost_on_pruned_parameters(subject: Subject) -> None:
+    module = subject.new()
+    for part in module.modules():
+        for name in list(dict(part.named_parameters(recurse=False))):
+            prune.identity(part, name)
+    if not list(module.parameters()):
+        return
+    try:
+        module = subject.learn(module)
+    except RuntimeError as error:
+        assert "pruned" in str(error)
+    else:
+        assert_close(subject.output(module), subject.output(subject.fitted()), **ROUNDING)
+
+
 def activation_checkpointing_gives_the_same_gradients(subject: Subject) -> None:
     def gradients(**options: Any) -> list[Tensor | None]:
         module, (values, *others) = subject.trained(), subject.inputs()
@@ -225,3 +241,14 @@ def activation_checkpointing_gives_the_same_gradients(subject: Subject) -> None:
     expected = gradients()
     for reentrant in False, True:
         assert_close(gradients(use_reentrant=reentrant), expected, **CLOSE)
+    products = [getattr(torch.ops.aten, name).default for name in ("mm", "bmm", "addmm")]
+    selective = partial(create_selective_checkpoint_contexts, products)
+    assert_close(gradients(use_reentrant=False, context_fn=selective), expected, **CLOSE)
+
+
+def parameters_and_inputs_can_be_freed_after_a_call(subject: Subject) -> None:
+    """FSDP and activation offloading do that by resizing the storage, which ``Tensor.numpy`` forbids."""
+    module, (values, *others) = subject.trained(), subject.inputs()
+    values = values.clone().requires_grad_()
+    first(module(values, *others)).sum().backward()
+    assert all(tensor.untyped_storage().resizable() for tensor in (values, *module.parameters()))

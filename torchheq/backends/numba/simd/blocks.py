@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack, to_dlpack
 
 from torchheq.backends.constants import MIN_VARIANCE
 from torchheq.backends.numba.simd import threads
@@ -47,8 +48,11 @@ _kept = threading.local()
 
 
 def array(tensor: Tensor) -> ndarray:
-    """The values of a tensor, shared with it if they are contiguous."""
-    return (tensor.detach() if tensor.requires_grad else tensor).resolve_neg().contiguous().numpy()
+    """The values of a tensor, shared with it if they are contiguous.
+
+    ``numpy`` forbids for good to resize a storage, which is how FSDP frees a parameter. So it gets an alias.
+    """
+    return from_dlpack(to_dlpack(tensor.resolve_neg().contiguous())).numpy()
 
 
 def frame_weights(weights: Tensor | None, features: ndarray) -> ndarray:
