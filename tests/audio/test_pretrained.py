@@ -56,6 +56,17 @@ def test_real_speech_is_moved_less_than_under_cmvn(name, distort, data):
 
 
 @pytest.mark.parametrize("name", NAMES)
+def test_log_mels_on_the_scale_of_lhotse_give_nearly_the_same(name, data):
+    from torchaudio.compliance.kaldi import fbank
+
+    front = shared(name)
+    for file in sorted((data / "an4/wav/an4test_clstk").rglob("cen*.*"))[::12]:
+        waveform = torch.from_numpy(soundfile.read(file, dtype="float32")[0])
+        errors = front.layers[0](fbank(waveform[None], num_mel_bins=80)) - front(waveform)[0]
+        assert errors.square().mean().sqrt() < 0.05
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_it_is_small_frozen_and_ready_and_the_level_hardly_matters(name, clips):
     front, waveform = shared(name), in_noise(clips[0])
     with open(locate(name), "rb") as file:

@@ -47,6 +47,7 @@ class Chain(FeatureLayer):
     dither: Tensor
     _segment = 500  # Frames. Longer utterances are cut into equal parts for fitting.
     _sample_dtype = torch.float32
+    _least_peak = -torch.inf  # An utterance with no peak this far over one 16-bit step has no dither.
 
     def __init__(
         self, extractor: LogMel, denoiser: Any, vtln: FeatureLayer, normalization: Sequential, max_steps: int
@@ -84,7 +85,7 @@ class Chain(FeatureLayer):
         return len(self.pause)
 
     def _transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        usable = _usable(features, lengths, self.dither)
+        usable = self._usable(features, lengths)
         output, counts = _compact(features, usable)
         for stage in self.denoiser, self.vtln, self.normalization:
             output = stage(output, counts)
@@ -94,6 +95,16 @@ class Chain(FeatureLayer):
             # Only a NaN, an infinity or an overflow in the waveform gives an infinite log-mel.
             output = finish(output, features.detach() * 0, lengths)
         return output
+
+    def _usable(self, log_mels: Tensor, lengths: Tensor) -> Tensor:
+        """The frames that are finite, and neither digital silence nor beside it: those hold only part of a sound."""
+        log_mels = log_mels.detach()
+        valid = frame_mask(lengths, log_mels.shape[1]) & log_mels.sum(2).isfinite()
+        excess = (log_mels - self.dither.to(log_mels)).amax(2)
+        peak = pad(torch.where(valid, excess, -torch.inf), (0, 1), value=-torch.inf).amax(1, keepdim=True)
+        faint = (excess < (peak - _DITHER_DEPTH).clamp(max=_DITHER_MARGIN)) & (peak >= self._least_peak)
+        silent = ((log_mels.amax(2) < SILENT) | faint) & valid
+        return valid & ~(silent | pad(silent, (1, -1)) | pad(silent, (-1, 1)))
 
     def _learn_sample(self, segments: list[Tensor], seed: int) -> list[Tensor]:
         """Use the sample of the corpus, and return the segments of it that the stages' own ``_fit`` get."""
@@ -144,7 +155,7 @@ class Chain(FeatureLayer):
         """
         for batch in data.batches():
             versions = [batch.features, *batch.extras.values()]
-            usable = torch.stack([_usable(item, batch.lengths, self.dither) for item in versions]).all(0)
+            usable = torch.stack([self._usable(item, batch.lengths) for item in versions]).all(0)
             features, lengths = _compact(torch.cat(versions, 2), usable)
             for key, rows, length in zip(batch.keys, features, lengths.tolist(), strict=True):
                 if length:
@@ -179,17 +190,6 @@ class RobustChain(Chain):
 
     def untreated(self, log_mels: Tensor) -> Tensor:
         return append_deltas(self.denoiser.cepstra(log_mels)[None], torch.tensor([len(log_mels)]))[0]
-
-
-def _usable(log_mels: Tensor, lengths: Tensor, dither: Tensor) -> Tensor:
-    """The frames that are finite, and neither digital silence nor beside it: those hold only part of a sound."""
-    log_mels = log_mels.detach()
-    valid = frame_mask(lengths, log_mels.shape[1]) & log_mels.sum(2).isfinite()
-    excess = (log_mels - dither.to(log_mels)).amax(2)
-    peak = pad(torch.where(valid, excess, -torch.inf), (0, 1), value=-torch.inf).amax(1, keepdim=True)
-    faint = excess < (peak - _DITHER_DEPTH).clamp(max=_DITHER_MARGIN)
-    silent = ((log_mels.amax(2) < SILENT) | faint) & valid
-    return valid & ~(silent | pad(silent, (1, -1)) | pad(silent, (-1, 1)))
 
 
 def _compact(features: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:

@@ -31,6 +31,7 @@ class DesignedChain(Chain):
 
     _segment = 800
     _sample_dtype = torch.float16
+    _least_peak = 7.0  # Log-mels of samples in [-1, 1], as lhotse stores them, lie lower.
     _lesson = Lesson()
     _detail = 0.1  # The share of the loss that is on the 80 bands. The rest is on the broad bands of cepstra.
 

@@ -1,4 +1,4 @@
-"""The best chain that we have measured, from waveforms to features."""
+"""The front end that denoises, applies VTLN and normalizes, from waveforms to features."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, cast
