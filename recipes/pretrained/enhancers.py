@@ -19,10 +19,13 @@ class GTCRN(nn.Module):
         super().__init__()
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
-        self.session = onnxruntime.InferenceSession(path, options)
+        self.path, self.session = path, onnxruntime.InferenceSession(path, options)
+
+    def __reduce__(self) -> tuple[type["GTCRN"], tuple[str | Path]]:
+        return type(self), (self.path,)  # Corpus jobs copy their front end, and a session cannot be copied.
 
     def forward(self, waveforms: Tensor) -> Tensor:
-        return torch.stack([self._enhance(waveform.cpu()).to(waveform) for waveform in waveforms])
+        return torch.stack([self._enhance(waveform.float().cpu()).to(waveform) for waveform in waveforms])
 
     def _enhance(self, waveform: Tensor) -> Tensor:
         window = torch.hann_window(512).sqrt()

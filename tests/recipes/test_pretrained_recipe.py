@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import soundfile
 import torch
 from click.testing import CliRunner
 
@@ -51,3 +52,18 @@ def test_gtcrn_removes_noise_inside_a_front_end(data):
     enhanced = enhancer(noisy[None])[0]
     assert (enhanced - speech).norm() < 0.6 * (noisy - speech).norm()
     torch.testing.assert_close(torchheq.FrontEnd(extractor, enhancer=enhancer)(noisy), extractor(enhanced))
+
+
+@pytest.mark.slow
+def test_gtcrn_goes_through_a_corpus_job_and_what_cannot_be_copied_is_named(data, tmp_path):
+    samples = np.random.default_rng(0).normal(0, 0.1, 8000)
+    soundfile.write(tmp_path / "a.wav", samples, 16000, "FLOAT")
+    enhancer = GTCRN(data / "peers/gtcrn_simple.onnx")
+    front = torchheq.FrontEnd(torchheq.LogMel(16000, style="kaldi"), enhancer=enhancer)
+    torchheq.corpus.apply(front, tmp_path / "a.wav", tmp_path / "out")
+    np.testing.assert_allclose(
+        np.load(tmp_path / "out/a.npy"), front(torch.from_numpy(samples))[0], atol=1e-2
+    )
+    front.extractor.session = enhancer.session
+    with pytest.raises(TypeError, match="__deepcopy__"):
+        torchheq.corpus.apply(front, tmp_path / "a.wav", tmp_path / "other")

@@ -46,6 +46,8 @@ def demo(folder: Path | None, picture: Path, seed: int, allow_commands: bool) ->
         click.echo(
             f"Using {seconds:.0f} s of {source}: {len(speech.clips)} clips at {speech.sample_rate} Hz."
         )
+        if speech.sample_rate < 16000:
+            click.echo("For the pretrained front end it is upsampled to 16000 Hz.")
         click.echo("Training on half of them, and adding pink noise to the other half.\n")
         results = compare(speech, seed)
         click.echo(tabulate(results, speech))

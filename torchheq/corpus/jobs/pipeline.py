@@ -67,6 +67,16 @@ def cut_batches(lengths: list[int], budget: int) -> Iterator[list[int]]:
         start += count
 
 
+def _copy(front: FrontEnd) -> FrontEnd:
+    try:
+        return deepcopy(front)
+    except TypeError as error:
+        raise TypeError(
+            f"A job works on a copy of its front end, but a part of this one cannot be copied ({error}). "
+            "Give that module a __deepcopy__ or a __reduce__."
+        ) from error
+
+
 class Pipeline:
     """An input, and a copy of a front end on the job's device. Utterances that fail are reported and left out.
 
@@ -79,7 +89,7 @@ class Pipeline:
     def __init__(self, front: FrontEnd, source: Source, files: Iterable[str] = ()) -> None:
         options = source.options
         self.device = choose_device(options.device)
-        self.front, self.source = deepcopy(front).to(self.device).eval(), source
+        self.front, self.source = _copy(front).to(self.device).eval(), source
         self.voice = None
         if options.vad is not None:
             self.voice = VoiceActivity(options.vad, allow_commands=options.allow_commands)

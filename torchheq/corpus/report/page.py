@@ -136,7 +136,8 @@ def _outliers(findings: Findings) -> str:
         "<h2>Utterances furthest from the reference</h2>"
         "<p>The distance is the mean gap between an utterance's quantiles and the reference's, in standard "
         f"deviations, over all features. The input is compared with {findings.input_meaning}. "
-        "A large distance points to noise, another channel, or a very short utterance.</p>"
+        "A large distance points to noise, another channel, or a very short utterance. "
+        "There is no distance after a model that has no reference for its output.</p>"
     ) + _table(["Utterance", "Frames", "Distance before", "Distance after", "Furthest feature"], rows)
 
 
