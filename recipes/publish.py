@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from recipes.joint_training.librispeech import runs
-from recipes.joint_training.librispeech.tables import print_tables
+from recipes.joint_training.librispeech.tables import error_reduction, print_tables
 from recipes.measure import print_table
 from recipes.noisy_speech import stored_results
 from recipes.noisy_speech.papers import OURS, SYSTEMS
@@ -54,6 +54,9 @@ def blocks() -> dict[str, str]:
             ["Task", "Front end", "Clean", "Noise", "Room", "All three"], _headline(records)
         ),
         "librispeech": lambda: print_tables(records),
+        "conditions": lambda: print_table(
+            ["Front end", *map(str.capitalize, _CONDITIONS)], _by_condition(records)
+        ),
         "papers": lambda: _print_papers(corpora),
         "others": lambda: _print_others(corpora),
         **tables.printers(results.STORED, "test"),
@@ -79,16 +82,27 @@ def _headline(records: list[runs.Record]) -> Iterator[list[str]]:
     def an4(name: str) -> list[dict[str, Any]]:
         return [results.read(results.path_of(results.STORED, "an4", "test", name))["an4"]]
 
-    def librispeech(name: str) -> list[dict[str, Any]]:
-        wanted = {"front_end": name, "training": "clean", "network": "convolutional"}
-        return [run["test"]["characters"] for run in records if wanted.items() <= run["settings"].items()]
-
     for index, name in enumerate(["robust", "robust-live"]):
         task = "" if index else "Words of AN4, by a clean-trained GMM-HMM"
         yield [task, f"`{_NAMES[name]}`", *reductions(an4(name), an4(systems.BASELINE))]
     for index, (name, title) in enumerate(_TRAINED.items()):
         task = "" if index else "Characters of LibriSpeech, by a clean-trained CTC network"
-        yield [task, title, *reductions(librispeech(name), librispeech("cmvn"))]
+        yield [task, title, *reductions(_clean_trained(records, name), _clean_trained(records, "cmvn"))]
+
+
+def _clean_trained(records: list[runs.Record], name: str) -> list[dict[str, Any]]:
+    """The small network's character errors on the test speech, in the order of the seeds."""
+    wanted = {"front_end": name, "training": "clean", "network": "convolutional"}
+    return [run["test"]["characters"] for run in records if wanted.items() <= run["settings"].items()]
+
+
+def _by_condition(records: list[runs.Record]) -> Iterator[list[str]]:
+    def errors(name: str, condition: str) -> np.ndarray:
+        return np.array([run[condition] for run in _clean_trained(records, name)])
+
+    for name in _TRAINED:
+        cells = (error_reduction(errors(name, key), errors("cmvn", key)) for key in _CONDITIONS)
+        yield [f"`{name}`", *map(str, cells)]
 
 
 def _reduction(corpus: dict[str, Any], name: str, baseline: str) -> str:
