@@ -299,3 +299,42 @@ def test_a_recording_that_changes_is_decoded_again(tmp_path):
     assert len(opened["u"].values) == 8000
     (tmp_path / "a.mp3").write_bytes(encode("MP3", 2))
     assert len(opened["u"].values) == 24000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    ["webm", "matroska -c:a pcm_s16le", "avi", "nut -c:a flac", "mpeg", "mpegts", "flv -ar 22050", "asf"],
+)
+def test_a_block_of_zeros_in_a_container_is_not_skipped(files, tmp_path, options):
+    command = f"ffmpeg -v error -stream_loop 4 -i {files}/in.wav -f {options} in"
+    subprocess.run(command.split(), cwd=tmp_path, check=True)
+    path = tmp_path / "in"
+    assert len(samples_of(path)) > 160000
+    content = path.read_bytes()
+    half = len(content) // 8192 * 4096
+    for zeros in 4096, len(content) - half:
+        path.write_bytes(content[:half] + bytes(zeros) + content[half + zeros :])
+        with pytest.raises(CorpusError, match=r"damaged|cut short"):
+            samples_of(path)
+
+
+@pytest.mark.slow
+def test_pauses_and_padding_are_not_damage(files, tmp_path):
+    pause = "-af asetpts=PTS+gte(T\\,1)*2/TB"
+    command = f"ffmpeg -v fatal -i {files}/in.wav {pause} a.webm {pause} a.nut -ar 44100 -f vcd a.mpg"
+    subprocess.run(command.split(), cwd=tmp_path, check=True)
+    for path in tmp_path.iterdir():
+        (utterance,) = corpus.read(path)
+        assert len(utterance.values) / utterance.sample_rate == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.slow
+def test_fragments_are_held_to_their_index(files, tmp_path):
+    command = f"ffmpeg -v error -i {files}/in.wav -movflags dash+global_sidx -frag_duration 500000 a.mp4"
+    subprocess.run(command.split(), cwd=tmp_path, check=True)
+    path = tmp_path / "a.mp4"
+    assert len(samples_of(path)) > 32000
+    path.write_bytes(path.read_bytes().rpartition(b"moof")[0][:-4])
+    with pytest.raises(CorpusError, match=r"cut short.*its index lists"):
+        samples_of(path)

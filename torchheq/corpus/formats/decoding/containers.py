@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from torchheq.corpus.formats.core.utterance import CorpusError
 from torchheq.corpus.formats.decoding import flac, frames, packets
-from torchheq.corpus.formats.decoding.parts import CHUNK_NAME, Data, Part, cut_short, skip_tags
+from torchheq.corpus.formats.decoding.parts import CHUNK_NAME, Data, Part, cut_short, damaged, skip_tags
 
 _UNKNOWN_SIZE = 0x7F000000  # programs that write to a pipe put a size above this in the header, or 0
 _MAX_JUNK = 1024  # bytes after the audio that are taken for a tag of some other kind
@@ -154,9 +154,24 @@ def _counted(field: str, header: int, demuxer: str | None, data: Data, start: in
     return _unsized(demuxer, data, start)
 
 
+def _avi(data: Data, start: int) -> Part:
+    part, at = _counted("<4xI", 8, "avi", data, start), start
+    while at < part.end and data[at : at + 4] == b"RIFF":  # a long file has several
+        size = struct.unpack_from("<I", data, at + 4)[0]
+        packets.avi(data, at, end := min(at + 8 + size, part.end) if size else part.end)
+        at = end + size % 2
+    return part
+
+
 def _asf(data: Data, start: int) -> Part:
     header = struct.unpack_from("<Q", data, start + 16)[0]
-    return _counted(f"<{min(header, len(data)) + 16}xQ", header, "asf", data, start)
+    part = _counted(f"<{min(header, len(data)) + 16}xQ", header, "asf", data, start)
+    size, count = struct.unpack_from("<Q16xQ", data, start + header + 16)
+    if count and 50 < size <= part.end - start - header and not (size - 50) % count:  # packets of one size
+        for at in range(start + header + 50, start + header + size, (size - 50) // count):
+            if not any(data[at : at + 8]):
+                raise damaged(at)
+    return part
 
 
 def _adx(data: Data, start: int) -> Part:
@@ -208,7 +223,7 @@ _BY_MAGIC: list[tuple[bytes, Callable[[Data, int], Part]]] = [
     (rb"NIST_1A\n", _sphere),
     (rb"\0\0..ftyp", packets.mp4),
     (rb"\x1a\x45\xdf\xa3", packets.matroska),
-    (rb"RIFF.{4}AVI ", partial(_counted, "<4xI", 8, "avi")),
+    (rb"RIFF.{4}AVI ", _avi),
     (rb"(?:G.{187}){3}", partial(packets.transport_stream, 188)),
     (rb"(?:.{4}G.{187}){3}", partial(packets.transport_stream, 192)),
     (rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11", _asf),

@@ -12,7 +12,7 @@ import numpy as np
 import soundfile
 
 from torchheq.corpus.formats.core.utterance import CorpusError
-from torchheq.corpus.formats.decoding.parts import cut_short
+from torchheq.corpus.formats.decoding.parts import cut_short, damaged
 
 Block = tuple[int, np.ndarray]  # the sample rate, and float32 samples of shape (samples, channels)
 
@@ -21,6 +21,9 @@ BLOCK_VALUES = 2**18
 _WRONG_SIZE = re.compile(r"truncated|\(should be", re.IGNORECASE)
 # Demuxers whose duration is read from a header, and not estimated from the bit rate.
 _STATED_DURATION = {"ape", "argo_asf", "asf", "mpc8", "tak", "tta", "wv"}
+_NUT_SYNC = b"NK\xe4\xad\xee\xca\x45\x69"
+_NUT_TABLES = re.compile(rb"NM\x7a\x56|NX\xdd\x67|NI\xab\x68")  # its headers, index and tags
+_NUT_OVERHEAD = 256  # bytes between two packets, at most
 _OPUS_FRAME = 120  # samples at 48 kHz, of which any packet holds a multiple
 _DURATION_SLACK = 0.25  # seconds: codecs' delay and padding are counted in some durations
 
@@ -144,7 +147,7 @@ def ffmpeg_blocks(file: IO[bytes], demuxer: str | None) -> Iterator[Block]:
         is_opus_in_webm = name == "matroska" and track.codec_context.name.endswith("opus")
         # Frames are short, so they are gathered in C before NumPy sees them.
         queue, converter, setting = av.AudioFifo(), av.AudioResampler("flt"), None
-        for packet in container.demux(track):
+        for packet in _nut_packets(container, track, file) if name == "nut" else container.demux(track):
             if packet.is_corrupt and name != "adx":  # its demuxer flags the last few of any file
                 raise CorpusError(f"it is cut short or damaged, after {seconds:.2f} s")
             # A decoder refuses an empty packet, but for the last, which has no time and drains it.
@@ -164,6 +167,33 @@ def ffmpeg_blocks(file: IO[bytes], demuxer: str | None) -> Iterator[Block]:
             raise CorpusError(
                 f"it is cut short: it holds {seconds:.2f} s of the {stated:.2f} s in its header"
             )
+
+
+def _nut_packets(container: Any, track: Any, file: IO[bytes]) -> Iterator[Any]:
+    """FFmpeg quietly skips from damage to the next sync point. That shows as bytes that are in no packet."""
+
+    def peek(at: int, size: int) -> bytes:
+        place = file.tell()
+        file.seek(max(at, 0))
+        content = file.read(size)
+        file.seek(place)
+        return content
+
+    def check(at: int) -> None:
+        # Up to a few bytes of a packet are not stored, so its end is not known exactly.
+        if not _NUT_TABLES.search(peek(at - 16, 48)):
+            raise damaged(at)
+
+    end = peek(0, 2**16).find(_NUT_SYNC)
+    for packet in container.demux():
+        if packet.size and packet.pos is not None:
+            if end >= 0 and packet.pos > end + _NUT_OVERHEAD:
+                check(end)
+            end = packet.pos + packet.size
+        if packet.stream.index == track.index:
+            yield packet
+    if peek(end + _NUT_OVERHEAD, 1):
+        check(end)
 
 
 def _drain(queue: Any, converter: Any) -> Iterator[Block]:

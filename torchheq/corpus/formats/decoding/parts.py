@@ -32,6 +32,11 @@ def cut_short(held: int, promised: int, what: str) -> CorpusError:
     return CorpusError(f"it is cut short: it holds {held:,} of the {promised:,} {what}")
 
 
+def damaged(at: int) -> CorpusError:
+    """The error for a place where a packet should begin."""
+    return CorpusError(f"it is damaged at byte {at:,}")
+
+
 def skip_tags(data: Data, at: int) -> int:
     """Pass any ID3, APE and Lyrics3 tags."""
     while True:
