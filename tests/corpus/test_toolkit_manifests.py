@@ -181,6 +181,8 @@ def test_speechbrain_placeholders_samples_and_seconds(tmp_path, audio):
         ('{"a": {"wav": {"files": ["clips/a.wav", "clips/b.wav"]}}}', "in 2 files"),
         ("ID,wav\na,$root/gone.wav", r"Run from the folder that \$root stands for"),
         ("ID,wav\na,clips/a.wav\na,clips/b.wav", "in:3: duplicate key"),
+        ("ID,duration,wav\na,60,clips/a.wav", "1.00 s of audio, but its duration is given as 60 s"),
+        ("ID,duration,wav,start,stop\na,0.5,clips/a.wav,250,750", "its duration is given as 0.5 s"),
         ("ID,wav\na,clips/a.wav,more", "in:2: it has 3 cells"),
         ('ID,wav,wrd\na,clips/a.wav,"open\nb,clips/b.wav,hi', "in:2: the row cannot be split"),
         ("ID;duration;wav;start;stop\na;1;clips/a.wav;0;4,000", "must be samples"),
@@ -208,6 +210,8 @@ def test_text_in_another_code_page_is_not_taken_for_western(tmp_path, audio, cap
         ("a.json", b'{"data": [1, 2]}'),
         ("a.json", b"[1, 2, 3]"),
         ("a.jsonl", b'{"id": "a", "sound": "a.wav"}'),
+        ("a.jsonl", 2 * b'{"audio": {"path": "a.wav"}, "sentence": "x"}\n'),
+        ("a.json", b'{"config": {"path": "/x/y", "n": 3}, "lr": 3}'),
         ("a.csv", b"name,length\na,1\n"),
         ("a.txt", b"Notes [draft]\n"),
         ("a.xlsx", b"PK\3\4" + bytes(22) + b"\5\0\0\0a.xml"),
@@ -235,3 +239,47 @@ def test_other_fields_reach_the_output(tmp_path, audio):
     ]
     corpus.apply(torchheq.CMN(), tmp_path / "in.json", tmp_path / "data", format="kaldi")
     assert (tmp_path / "data/text").read_text("utf-8") == f"a {TEXTS[0]}\nb {TEXTS[1]}\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "span"),
+    [
+        ("ID,audio_path,begin_time,end_time,duration\nk,long.wav,1.0,3.5,2.5", "k", (1, 3.5)),
+        ("ID,audio_path,begin_time,end_time,duration\nk,long.wav,60.0,65.0,5.0", "k", (0, 5)),  # a clip
+        ("ID,audio_path,begin_time,end_time,duration\nk,long.wav,0.25,5.25,5.0", "k", (0, 5)),
+        ("ID,duration,start,wav\nk,2.0,1.0,long.wav", "k", (1, 3)),
+        ("ID,duration,start,wav\nk,2.0,1.25,long.wav", "k", (1.25, 3.25)),
+        ("ID,duration,start,wav\nk,2.0,0.0,long.wav", "k", (0, 2)),
+        ("ID,wav,start,end\nk,long.wav,1.0,3.0", "k", (1, 3)),
+        ("ID,wav,start,stop\nk,long.wav,8000.0,16000.0", "k", (1, 2)),
+        ("ID,duration,path,start,stop,sentence\nk,2.0,long.wav,0,16000,hi", "k", (0, 2)),
+        ("path,sentence,start,end\nlong.wav,hi,1.5,3.5", "long-000001500", (1.5, 3.5)),
+        ('{"key": "k", "wav": "long.wav", "offset": 1.0, "duration": 2.0}', "k", (1, 3)),
+        ("ID,duration,wav\nk,5000,long.wav", "k", (0, 5)),
+    ],
+)
+def test_times_as_recipes_write_them(tmp_path, caplog, text, key, span):
+    samples = write_audio(tmp_path / "long.wav", 5)[:, 0]
+    (tmp_path / "in").write_text(text)
+    assert_same(read_all(tmp_path / "in"), {key: samples[int(8000 * span[0]) : int(8000 * span[1])]})
+    assert not caplog.text
+
+
+def test_times_that_are_rough_or_in_doubt(tmp_path, audio, caplog):
+    (tmp_path / "in").write_text("ID,duration,wav\na,2,clips/a.wav\nb,0.5,clips/b.wav\n")
+    assert_same(read_all(tmp_path / "in"), audio)
+    assert caplog.text.count("its duration is given as") == 1
+    write_audio(tmp_path / "long.wav", 250, rate=1000)
+    (tmp_path / "in").write_text("ID,wav,start,end\na,long.wav,0,240\n")
+    with pytest.raises(CorpusError, match="both as samples and as seconds"):
+        read_all(tmp_path / "in")
+
+
+def test_a_table_that_ends_inside_a_row(tmp_path, audio):
+    text = "ID,wav,wrd,note\na,clips/a.wav,hi,\nb,clips/b.wav"
+    for whole in text + "\n", text + ",ho":  # an editor has dropped empty cells
+        (tmp_path / "in").write_text(whole)
+        assert_same(read_all(tmp_path / "in"), audio)
+    (tmp_path / "in").write_text(text)
+    with pytest.raises(CorpusError, match=r"in:3: the file ends after 2 of this row's 4 cells"):
+        corpus.read(tmp_path / "in")

@@ -4,8 +4,9 @@ import os
 from itertools import chain
 
 from torchheq.corpus.formats.core.base import Format, Input
-from torchheq.corpus.formats.core.lists import keys_from_names
-from torchheq.corpus.formats.core.records import Header, find_header, read_rows
+from torchheq.corpus.formats.core.lists import keys_of_segments
+from torchheq.corpus.formats.core.records import Header, find_header, plain_name, read_rows
+from torchheq.corpus.formats.core.times import segment_in_any_unit
 from torchheq.corpus.formats.core.utterance import Entry
 
 _PATH_NAMES = ("path", "audio_file")  # the second is that of its spontaneous speech
@@ -13,23 +14,27 @@ _TEXT_NAMES = ("sentence", "transcription")
 
 
 class CommonVoice(Format):
-    """Keys are the clips' names, and speakers are the ``client_id``."""
+    """Keys are the clips' names, with any start, and speakers are the ``client_id``."""
 
     name = "common-voice"
     _title = "Common Voice's TSV"
 
     def recognizes(self, source: Input) -> bool:
-        return _header(source) is not None
+        names = set(map(plain_name, header.names)) if (header := _header(source)) else set()
+        return "client_id" in names or ("sentence" in names and "id" not in names)  # or it is SpeechBrain's
 
     def entries(self, source: Input) -> list[Entry]:
         source.locator.lists.append(source.path)
         header = _header(source)
         assert header is not None
-        entries, names = [], []
+        entries, names, starts = [], [], []
         for row in read_rows(source, header, bare_tabs=True):
             names.append(name := row.required(*_PATH_NAMES))
-            entries.append(row.describe(source.entry("", row.where, _find(source, name)), *_TEXT_NAMES))
-        for entry, key in zip(entries, keys_from_names(names), strict=True):
+            segment = segment_in_any_unit(row, row.seconds("duration"))
+            starts.append(segment.get("start"))
+            entry = source.locator.file("", row.where, _find(source, name), **segment)
+            entries.append(row.describe(entry, *_TEXT_NAMES))
+        for entry, key in zip(entries, keys_of_segments(names, starts), strict=True):
             entry.key = key
         return entries
 

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from torchheq.corpus.formats.core.base import Format, Input
-from torchheq.corpus.formats.core.lists import keys_from_names
+from torchheq.corpus.formats.core.lists import keys_of_segments
 from torchheq.corpus.formats.core.locations import bad_entry
 from torchheq.corpus.formats.core.records import Row, first_item, plain_name, read_items
 from torchheq.corpus.formats.core.tars import Member, Tar
@@ -44,8 +44,7 @@ class NemoManifest(Format):
             names.append(name)
             starts.append(start)
         seen: Counter[str] = Counter()
-        for entry, key, start in zip(entries, keys_from_names(names), starts, strict=True):
-            key += f"-{round(start * 1000):09d}" if start else ""
+        for entry, key in zip(entries, keys_of_segments(names, starts), strict=True):
             seen[key] += 1  # NeMo lets a manifest repeat a line, to weight it or to give it another text
             entry.key = key if seen[key] == 1 else f"{key}-copy{seen[key]}"
         return entries

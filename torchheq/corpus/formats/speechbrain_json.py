@@ -19,8 +19,16 @@ class SpeechBrainJson(Format):
     _title = "SpeechBrain's JSON"
 
     def recognizes(self, source: Input) -> bool:
-        first = next(iter(first_item(source).values()), None)
-        return isinstance(first, dict) and any(plain_name(name) in AUDIO_NAMES for name in first)
+        members = first_item(source)
+        if not members or any(plain_name(key) in AUDIO_NAMES for key in members):  # these are no ids
+            return False
+        names = [
+            set(map(plain_name, fields)) if isinstance(fields, dict) else set() for fields in members.values()
+        ]
+        # Any JSON may have a "path", but a "wav" is sign enough, and a bad member after it is then named.
+        return any("wav" in name for name in names[0].intersection(AUDIO_NAMES)) or all(
+            fields.intersection(AUDIO_NAMES) for fields in names
+        )
 
     def entries(self, source: Input) -> Iterator[Entry]:
         def as_object(pairs: list[tuple[str, Any]]) -> Item:
@@ -40,7 +48,7 @@ class SpeechBrainJson(Format):
 
 
 def _entry(source: Input, key: str, row: Row) -> Entry:
-    span, audio = row, row.take(*AUDIO_NAMES)
+    span, audio = None, row.take(*AUDIO_NAMES)
     if isinstance(audio, dict):
         span = Row(row.where, audio)
         audio = span.take("file", "files")

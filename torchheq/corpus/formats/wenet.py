@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 from torchheq.corpus.formats.core.base import Format, Input
 from torchheq.corpus.formats.core.records import Row, first_item, plain_name, read_items
+from torchheq.corpus.formats.core.times import segment_in_seconds
 from torchheq.corpus.formats.core.utterance import Entry
 
 
 class WenetList(Format):
-    """``wav`` is copied from a ``wav.scp``, so it may be any location of one. ``start`` and ``end`` are seconds."""
+    """``wav`` is copied from a ``wav.scp``, so it may be any location of one. Times are seconds."""
 
     name = "wenet"
     _title = "WeNet's data.list"
@@ -20,13 +21,8 @@ class WenetList(Format):
         source.locator.lists.append(source.path)
         for where, item in read_items(source):
             row = Row(where, item)
-            key, location, start, end = (
-                row.required("key"),
-                row.required("wav"),
-                row.seconds("start"),
-                row.seconds("end"),
-            )
-            segment = {"start": start or 0.0, "end": end} if start or end is not None else {}
+            key, location = row.required("key"), row.required("wav")
+            segment = segment_in_seconds(row, row.seconds("duration"))
             yield row.describe(
                 source.locator.script_line(key, where, location, source._folder, **segment), "txt"
             )

@@ -77,9 +77,19 @@ def decode_lines(
                         warn(f"{where} is not UTF-8, so it is read as Windows-1252, as Excel saves it.")
                     warned = True
                 if stripped := line.strip(_INVISIBLE):
-                    yield where, stripped if strip else line.strip("\n\ufeff\x1a")
+                    yield where, stripped if strip else line.strip("\ufeff\x1a")
     except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise CorpusError(f"{name}: the file is damaged after line {number}: {error}") from None
+
+
+def decode_text(content: bytes, where: str) -> tuple[str, bool]:
+    """A short text, and whether it had to be read as Windows-1252."""
+    try:
+        text = content.decode(detect_encoding(content), "surrogateescape")
+    except UnicodeError as error:
+        raise CorpusError(f"{where}: the text is damaged: {error}") from None
+    is_legacy = bool(_NOT_TEXT.search(text := text.strip(_INVISIBLE + "\r\0")))
+    return _decode_legacy(where, text, "decode") if is_legacy else text, is_legacy
 
 
 def _decode_legacy(where: str, line: str, legacy: Legacy) -> str:
@@ -151,6 +161,12 @@ def keys_from_names(names: Sequence[str]) -> list[str]:
         return [path[-1] for path in paths]
     shared = len(os.path.commonprefix([path[:-1] for path in paths]))  # noqa: RUF071
     return ["/".join(path[shared:]) for path in paths]
+
+
+def keys_of_segments(names: Sequence[str], starts: Sequence[float | None]) -> Iterator[str]:
+    """:func:`keys_from_names`, with any start in thousandths."""
+    for key, start in zip(keys_from_names(names), starts, strict=True):
+        yield f"{key}-{round(start * 1000):09d}" if start else key
 
 
 def unquote(text: str) -> str:

@@ -16,13 +16,22 @@ from torchheq.corpus.formats.core.lists import find_file, unquote
 from torchheq.corpus.formats.core.registry import require_file_format
 from torchheq.corpus.formats.core.spool import Blocks, Spool
 from torchheq.corpus.formats.core.streams import check_file_size, file_state, run_command
-from torchheq.corpus.formats.core.utterance import CorpusError, Entry, Utterance, check_shape, quote, refuse
+from torchheq.corpus.formats.core.utterance import (
+    CorpusError,
+    Entry,
+    Utterance,
+    check_shape,
+    quote,
+    refuse,
+    warn,
+)
 from torchheq.corpus.formats.decoding.sound import Opener, Recording, Segment, Sound
 from torchheq.corpus.formats.kaldi_object import read_object
 
 _KALDI_RANGE = re.compile(r"\[(?:(\d{1,12}):(\d{1,12})|:)?(?:,(?:(\d{1,12}):(\d{1,12})|:))?\]$")
 _NOT_IN_A_PATH = re.compile("[\0\ud800-\udc7f\udd00-\udfff]")
 _OFFSET = re.compile(r":(\d{1,18})$")
+_ROUNDING = 0.25  # seconds by which a stated duration may differ, since codecs add delay and padding
 
 
 class Place(NamedTuple):
@@ -52,11 +61,12 @@ class Locator:
         self.exclude = exclude  # a folder to leave out of a search
         self.lists: list[str] = []  # the files that name or describe utterances, beside the input itself
         self.spool = Spool()
+        self._has_warned = False  # of a duration
         # Neighbouring lines mostly share an archive or a recording.
         self.find_file = lru_cache(maxsize=1024)(find_file)
 
     def entry(self, key: str, where: str, place: Place, **segment: Any) -> Entry:
-        """The entry for whatever is at a place. The keywords are those of :class:`Segment`."""
+        """The entry for whatever is at a place. The keywords are :class:`Segment`'s, and a stated ``duration``."""
         # Stored jobs hold a digest of this text.
         part = f"{place.part} {segment if place.path is None else segment or ''}"
         return Entry(key, where, partial(self._load, place, **segment), place.path, part)
@@ -100,16 +110,37 @@ class Locator:
             return self.find_file(unquote(text[: offset.start()]), folder), int(offset[1])
         return self.find_file(text, folder), None
 
-    def _load(self, place: Place, **segment: Any) -> Utterance:
-        wanted = Segment(**{"channel": self.channel, **segment})
+    def _load(self, place: Place, duration: float | None = None, **segment: Any) -> Utterance:
+        wanted, whole = Segment(**{"channel": self.channel, **segment}), None
         if wanted.start or wanted.end is not None:
             identity = place.path, place.part, place.path and tuple(file_state(place.path) or ())
-            return self.spool.get(identity, partial(self._index, place)).cut(wanted)
-        with place.open() as file:
-            content = self._open(place, file)
-            if isinstance(content, Sound):
-                return content.read(wanted.channel)
-            return _only_audio(content) if segment else content
+            recording = self.spool.get(identity, partial(self._index, place))
+            utterance, whole = recording.cut(wanted), recording.frames / recording.rate
+        else:
+            with place.open() as file:
+                if isinstance(content := self._open(place, file), Sound):
+                    utterance = content.read(wanted.channel)
+                else:
+                    utterance = _only_audio(content) if segment else content
+        # Some recipes give each segment the duration of its whole recording.
+        if duration and utterance.sample_rate and not (whole and abs(whole - duration) <= _ROUNDING):
+            self._compare(place, len(utterance.values), utterance.sample_rate, duration, wanted.in_samples)
+        return utterance
+
+    def _compare(self, place: Place, samples: int, rate: int, duration: float, in_samples: bool) -> None:
+        """Durations may be rough, or a mere 1.0, so only audio that is far too short is refused."""
+        seconds = samples / rate
+        is_in_other_unit = any(abs(count - duration) <= duration / 100 for count in (samples, 1000 * seconds))
+        if abs(seconds - duration) <= _ROUNDING or is_in_other_unit:
+            return
+        message = f"{seconds:.2f} s of audio, but its duration is given as {duration:g} s"
+        if seconds < 0.9 * duration - 1 or (in_samples and seconds < duration / 2):
+            raise CorpusError(f"it has {message}")
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{place.name or place.part} gives {message}. It is read all the same, as are others like it."
+            )
 
     def _index(self, place: Place, store: Blocks) -> Recording:
         with place.open() as file:

@@ -222,9 +222,13 @@ def read(
       shard's name.
     - NeMo's ``duration`` ends the utterance, but without an ``offset``, one within 0.05 s of the file's length is
       taken as rounded. With ``shard_id``, the audio is in ``audio_N.tar`` beside the manifest or one folder up.
-    - SpeechBrain's ``start`` and ``stop`` are samples, unless they differ by the ``duration``. A leading
-      ``$data_root`` or ``{data_root}`` is dropped. Common Voice's ``clips/`` may be up to two folders above the
-      table.
+    - A table's ``start`` and ``stop`` are samples, as in SpeechBrain, unless they have fractions, or differ by the
+      ``duration`` or by less than 200. ``begin_time``, ``start_time``, ``offset``, and a ``start`` with only a
+      ``duration``, are seconds. A file that is as long as ``begin_time`` to ``end_time`` is already cut.
+    - Audio that is shorter than a table's or WeNet's ``duration`` by over 1 s and a tenth is refused, and any
+      other difference over 0.25 s gets one warning.
+    - A leading ``$data_root`` or ``{data_root}`` is dropped. Common Voice's ``clips/`` may be up to two folders
+      above the table.
     - Times go to the nearest sample, and a segment may reach 0.5 s past its recording, as in Kaldi. Segments of
       PCM and FLAC are read by seeking. Other recordings are decoded once into a file under ``TMPDIR``, which
       grows to at most twice 8 GB, or about half the free space.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from torchheq.corpus.formats.core.base import Input
 from torchheq.corpus.formats.core.lists import decode_lines
-from torchheq.corpus.formats.core.utterance import CorpusError, Entry, quote
+from torchheq.corpus.formats.core.utterance import CorpusError, Entry, quote, warn
 
 Item = dict[str, Any]
 
@@ -93,6 +93,10 @@ class Row:
         self.where = where
         self._fields = {plain_name(name): (name.strip(), value) for name, value in fields.items()}
 
+    def has(self, *names: str) -> bool:
+        """Whether any of these fields is there, even if it is empty."""
+        return any(name in self._fields for name in names)
+
     def take(self, *names: str) -> Any:
         """The first of these fields that is there and not empty, or None."""
         for name in names:
@@ -114,13 +118,14 @@ class Row:
 
     def seconds(self, *names: str) -> float | None:
         """Such a field as a time."""
-        return None if (value := self.take(*names)) is None else as_seconds(self.where, names[0], value)
+        name = next(filter(self.has, names), names[0])
+        return None if (value := self.take(*names)) is None else as_seconds(self.where, name, value)
 
     def describe(self, entry: Entry, *text_names: str) -> Entry:
         """Give the entry its speaker, its transcript and the remaining fields."""
         speaker = self.take("speaker", "speaker_id", "spk_id", "spk", "client_id")
         entry.speaker = None if speaker is None else str(speaker).strip() or None
-        has_text = any(name in self._fields for name in text_names)
+        has_text = self.has(*text_names)
         text = self.take(*text_names)
         entry.text = " ".join(map(str, text)) if isinstance(text, list) else str("" if text is None else text)
         entry.text = entry.text if has_text else None
@@ -160,10 +165,19 @@ def find_header(source: Input, *needed: Collection[str]) -> Header | None:
 
 def read_rows(source: Input, header: Header, *, bare_tabs: bool = False) -> Iterator[Row]:
     """The rows below the header. With ``bare_tabs``, a quotation mark between tabs need not be closed."""
+    is_ended = True  # the last line that was read
+
+    def without_ends(lines: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+        nonlocal is_ended
+        for where, line in lines:
+            is_ended = line.endswith("\n")
+            yield where, line.removesuffix("\n")
+
     with (
         source.open() as file,
-        closing(decode_lines(file, source.path, legacy="decode", strip=False)) as lines,
+        closing(decode_lines(file, source.path, legacy="decode", strip=False)) as decoded,
     ):
+        lines = without_ends(decoded)
         line = next(line for where, line in lines if where == header.where)
         # The header is split again, with any empty cells in front of it.
         names = next(csv.reader([line], delimiter=header.separator, skipinitialspace=True))
@@ -171,6 +185,7 @@ def read_rows(source: Input, header: Header, *, bare_tabs: bool = False) -> Iter
         if repeated := [name for name in plain if name and plain.count(name) > 1]:
             raise CorpusError(f"{header.where}: the column {quote(repeated[0])} is there twice")
         is_bare = bare_tabs and header.separator == "\t" and not header.is_quoted
+        filled: set[int] | None = None  # the columns that no row so far leaves empty
         for where, cells in _split_bare(lines, len(names)) if is_bare else _split(lines, header.separator):
             cells = [cell.strip() for cell in cells]
             if (
@@ -179,7 +194,22 @@ def read_rows(source: Input, header: Header, *, bare_tabs: bool = False) -> Iter
                 continue
             if any(cells[len(names) :]):
                 raise CorpusError(f"{where}: it has {len(cells)} cells, but the header has {len(names)}")
+            if not is_ended and any(names[len(cells) :]):
+                _check_last_row(where, len(cells), len(names), filled or ())
+            columns = range(len(names)) if filled is None else filled
+            filled = {column for column in columns if column < len(cells) and cells[column]}
             yield Row(where, dict(zip(names, cells, strict=False)))
+
+
+def _check_last_row(where: str, cells: int, columns: int, filled: Collection[int]) -> None:
+    """Editors drop empty cells at the end of a row, so only those that every other row fills are missed."""
+    message = (
+        f"{where}: the file ends after {cells} of this row's {columns} cells, so it may be cut short. "
+        "If it is whole, end the line."
+    )
+    if any(column >= cells for column in filled):
+        raise CorpusError(message)
+    warn(message)
 
 
 def _split(lines: Iterator[tuple[str, str]], separator: str) -> Iterator[tuple[str, list[str]]]:

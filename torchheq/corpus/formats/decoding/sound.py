@@ -25,6 +25,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 HEADERLESS = {".gsm": "gsm", ".g722": "g722", ".sbc": "sbc"}
 
 _MAX_OVERSHOOT = 0.5  # seconds that a segment may reach past its recording, as in Kaldi's extract-segments
+_CLIP_SLACK = 0.15  # seconds that rounding and a codec may add to a clip
 _MAX_RECORDING = 4 * MAX_VALUES
 _MAP_FROM = 2**22
 _EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # FLAC's subtypes are PCM's
@@ -38,6 +39,8 @@ class Segment(NamedTuple):
     end: float | None = None
     in_samples: bool = False
     slack: float = 0.0  # an end this near the recording's is a rounded duration, and means all of it
+    may_be_cut: bool = False  # a recording that is just as long as the segment is the segment
+    may_be_seconds: bool = False  # nothing but custom says that it is in samples
 
 
 class Recording(NamedTuple):
@@ -49,14 +52,19 @@ class Recording(NamedTuple):
 
     def cut(self, segment: Segment) -> Utterance:
         """Read a segment."""
+        seconds = self.frames / self.rate
+        if segment.may_be_seconds and (segment.end or segment.start) <= seconds + _MAX_OVERSHOOT:
+            raise CorpusError("its times fit its recording both as samples and as seconds. Add a duration.")
+        if segment.may_be_cut and segment.end is not None:
+            excess = abs(seconds - (segment.end - segment.start))
+            if excess < min(_CLIP_SLACK, abs(seconds - segment.end)):
+                segment = Segment(segment.channel)
         scale = 1 if segment.in_samples else self.rate
         start, end = segment.start * scale, self.frames if segment.end is None else segment.end * scale
         if segment.end is not None and end <= start:
             raise CorpusError(f"a segment cannot run from {segment.start} to {segment.end}")
         if (start and start >= self.frames) or end > self.frames + _MAX_OVERSHOOT * self.rate:
-            raise CorpusError(
-                f"the segment lies beyond the end of its recording, at {self.frames / self.rate:.2f} s"
-            )
+            raise CorpusError(f"the segment lies beyond the end of its recording, at {seconds:.2f} s")
         first, stop = (
             round(start),
             self.frames if end > self.frames - segment.slack * self.rate else round(end),
