@@ -176,3 +176,11 @@ def test_kaldi_carries_on_from_our_directory(tmp_path, encoding, tolerance):
     voiced = {key: vad.of(entry, reader.load(entry)) == 1 for key, entry in reader.by_key.items()}
     assert 0 < voiced["bo-1"].sum() < len(voiced["bo-1"])
     assert_same(as_text(kaldi(script, tmp_path / "out")), {key: ours[key][voiced[key]] for key in ours}, 0.02)
+
+
+@pytest.mark.parametrize("table", ["text", "utt2spk"])
+def test_keys_that_the_script_lacks_are_named(tmp_path, caplog, table):
+    (tmp_path / "wav.scp").write_text("a a.wav\n")
+    (tmp_path / table).write_text("a x\nb x\n")
+    assert corpus.read(tmp_path).keys() == ["a"]
+    assert f"wav.scp lacks 1 of the keys in {table}, which are not read: 'b'" in caplog.text

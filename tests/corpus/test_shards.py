@@ -298,6 +298,8 @@ def test_shar(tmp_path, storage):
         assert [(cut.snr, cut.supervisions[0].text) for cut in written] == [(n, "HI") for n in range(3)]
     (shar / "features.000000.tar").write_bytes((shar / "features.000000.tar").read_bytes()[:3000])
     assert list(causes(shar)) == ["cut.0", "cut.1"]
+    (shar / "cuts.000000.jsonl.gz").unlink()
+    assert "cuts.000000.jsonl.gz is missing" in causes(shar)["cuts.000000"]
 
 
 @pytest.mark.slow
@@ -319,3 +321,14 @@ def test_espnet_archives(tmp_path):
     )
     np.testing.assert_array_equal(corpus.read(tmp_path / "data")["a"].values, np.arange(6).reshape(2, 3))
     assert "never loaded" in causes(tmp_path / "data")["b"] and not (tmp_path / "sprung").exists()
+
+
+def test_the_notes_in_a_tar_are_read_right_or_named(tmp_path, caplog):
+    notes = {"a.txt": "héllo".encode("cp1252"), "b.json": b'{"text": "hi"', "c.txt": "你好".encode("gbk")}
+    notes |= {"d.meta.json": b"{}", "lost.txt": b"hi", "README.txt": b"hi"}
+    path = write_tar(tmp_path / "in.tar", {f"{key}.flac": flac(0) for key in "abcd"} | notes)
+    assert corpus.read(path)["a"].text == "héllo" and "Windows-1252" in caplog.text
+    found, expected = causes(path), {"b": "not JSON", "c": "not UTF-8", "lost": "no audio"}
+    assert list(found) == list(expected) and all(expected[key] in found[key] for key in found)
+    write_tar(path, {"u.1.flac": flac(0), "u.1.txt": b"hi", "u.2.txt": b"ho"})
+    assert list(causes(path)) == ["u.2"]

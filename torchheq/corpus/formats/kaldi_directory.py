@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -74,6 +75,16 @@ class KaldiDirectory(Format):
         speakers = read_speakers(tables["utt2spk"]) if "utt2spk" in tables else {}
         for entry in entries:
             entry.speaker = speakers.get(entry.key)
+        listed = dict.fromkeys(speakers, "utt2spk")
+        if "text" in tables:
+            listed |= {split_key(line)[0]: "text" for _, line in read_lines(tables["text"], legacy="keep")}
+        for entry in entries:
+            listed.pop(entry.key, None)
+        if listed:
+            index = tables.get("segments", tables[script]) if script == "wav.scp" else tables[script]
+            tables_named = " or ".join(sorted(set(listed.values())))
+            keys = ", ".join(map(quote, islice(listed, 10))) + ", ..." * (len(listed) > 10)
+            warn(f"{index} lacks {len(listed):,} of the keys in {tables_named}, which are not read: {keys}")
         return entries
 
     @property

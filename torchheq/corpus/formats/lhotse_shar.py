@@ -25,6 +25,7 @@ from torchheq.corpus.formats.cuts.reading import CutReader
 from torchheq.corpus.formats.cuts.timeline import dictionaries
 
 _CUTS = re.compile(r"cuts(\.\d+)?\.jsonl(?:\.gz)?")
+_TAR = re.compile(r"(?:recording|features)(\.\d+)\.tar")
 
 
 class LhotseShar(Format):
@@ -44,6 +45,8 @@ class LhotseShar(Format):
         for path in _manifests(source):
             shard = _Shard(Input(path, source.locator), left_behind)
             yield from (shard.entry_of(where, cut) for where, cut in read_items(shard.source))
+        if source.form == "folder":
+            yield from _without_cuts(source.path)
         if left_behind:
             warn(f"No output will have these fields, which are in tars: {', '.join(sorted(left_behind))}.")
 
@@ -54,6 +57,17 @@ def _manifests(source: Input) -> list[str]:
     return [
         os.path.join(source.path, name) for name in sorted(filter(_CUTS.fullmatch, os.listdir(source.path)))
     ]
+
+
+def _without_cuts(folder: str) -> Iterator[Entry]:
+    """An entry for each shard of which a tar is there, but not the cuts."""
+    names = sorted(os.listdir(folder))
+    numbers = {found[1] for found in map(_CUTS.fullmatch, names) if found}
+    for found in map(_TAR.fullmatch, names):
+        if found and found[1] not in numbers:
+            numbers.add(found[1])
+            reason = f"cuts{found[1]}.jsonl.gz is missing, so nothing in this tar can be read"
+            yield bad_entry(f"cuts{found[1]}", os.path.join(folder, found[0]), reason)
 
 
 def _is_placeholder(value: object) -> bool:
