@@ -174,7 +174,7 @@ def write_samples(folder):
         "a.list": 'a.mfc\n"x=b.mfc[1,3]"\n',
         "nemo.json": '{"audio_filepath": "a.wav", "offset": 0.01, "duration": 0.01}',
         "speechbrain.json": '{"a": {"wav": {"file": "a.wav", "start": 1, "stop": 9}, "length": 1}}',
-        "a.csv": 'ID,duration,wav,start,stop\na,1,"$root/a.wav",0,9\n',
+        "a.csv": 'ID,duration,wav,start,stop\na,0.02,"$root/a.wav",0,9\n',
         "wav.scp": "r a.wav\n",
         "segments": "a r 0 0.01 0\nb r 0.01 -1\n",
         "utt2spk": "a s\nb s\n",

@@ -35,7 +35,8 @@ def segment_in_any_unit(row: Row, duration: float | None) -> dict[str, Any]:
     if not start and not stop:
         return _stated(duration)
     if is_whole:
-        if 0 < span < _FEWEST_SAMPLES or (duration and span > 0 and abs(span - duration) <= 1):
+        is_too_short = span < _FEWEST_SAMPLES and not (duration and duration < 0.1)
+        if span > 0 and (is_too_short or (duration and abs(span - duration) <= 1)):
             return segment
         return segment | {"in_samples": True} | (_stated(duration) or {"may_be_seconds": True})
     if duration and span > 0 and abs(span - duration) > 1:
