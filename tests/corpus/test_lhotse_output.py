@@ -157,3 +157,44 @@ def test_relative_paths_are_found_from_the_new_manifest(tmp_path, cuts):  # noqa
     (tmp_path / "in.jsonl").write_text(json.dumps(item))
     corpus.apply(HEQ, tmp_path / "in.jsonl", tmp_path / "far/away/from/it/out.jsonl")
     assert load_checked(tmp_path / "far/away/from/it/out.jsonl")[0].load_audio().shape == (1, 15680)
+
+
+def test_fields_cross_from_kaldi_to_lhotse_and_back(tmp_path, caplog):
+    samples = write_audio(tmp_path / "in/long.wav", 2.0, 16000)[:, 0]
+    tables = {
+        "wav.scp": f"r {tmp_path}/in/long.wav\n",
+        "segments": "a r 0.25 1\nb r 1 2\n",
+        "utt2spk": "a ann\nb bo\n",
+        "utt2lang": "a fr\nb de\n",
+        "spk2gender": "ann f\nbo m\n",
+    }
+    for name, text in (tables | {"utt2uniq": "a 1\nb 2\n"}).items():
+        (tmp_path / "in" / name).write_text(text)
+    corpus.apply(HEQ, tmp_path / "in", tmp_path / "out.jsonl")
+    assert "out.jsonl does not get these from the input: utt2uniq." in caplog.text
+    a, _ = load_checked(tmp_path / "out.jsonl")
+    assert (a.recording_id, a.supervisions[0].language, a.supervisions[0].gender) == ("r", "fr", "f")
+    assert a.duration == pytest.approx(0.75, abs=0.03)
+    np.testing.assert_array_equal(a.load_audio()[0], samples[4000 : 4000 + a.num_samples])
+    corpus.apply(HEQ, tmp_path / "out.jsonl", tmp_path / "back", format="kaldi", prefer="audio")
+    assert (tmp_path / "back/segments").read_text().startswith("a r 0.25 ")
+    del tables["segments"]
+    assert {name: (tmp_path / "back" / name).read_text() for name in tables} == tables
+
+
+def test_a_manifest_s_audio_and_columns_are_carried_or_named(tmp_path, caplog):
+    write_audio(tmp_path / "a.wav", 1.0)
+    write_audio(tmp_path / "b.wav", 1.0, channels=2)
+    lines = [{"audio_filepath": f"{name}.wav", "offset": 0.5, "duration": 0.4} for name in "ab"]
+    (tmp_path / "nemo.json").write_text("\n".join(map(json.dumps, lines)))
+    corpus.apply(HEQ, tmp_path / "nemo.json", tmp_path / "out.jsonl")
+    a, b = load_checked(tmp_path / "out.jsonl")
+    assert (a.recording_id, a.start, b.has_recording) == ("a", 0.5, False)
+    assert "out.jsonl does not get these from the input: where the audio is." in caplog.text
+    (tmp_path / "in.tsv").write_text(
+        "client_id\tpath\tage\tgender\tlocale\nx\ta.wav\tteens\t\tfr\ny\tb.wav\t\tmale\tfr\n"
+    )
+    corpus.apply(HEQ, tmp_path / "in.tsv", tmp_path / "data", format="kaldi")
+    assert (tmp_path / "data/wav.scp").read_text() == f"a {tmp_path}/a.wav\nb {tmp_path}/b.wav\n"
+    assert (tmp_path / "data/utt2lang").read_text() == "a fr\nb fr\n"
+    assert "data does not get these from the input: age, gender." in caplog.text

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchheq.corpus.formats.core.base import Format, Input
+from torchheq.corpus.formats.core.carrying import warn_left_out
 from torchheq.corpus.formats.core.lists import (
     as_table,
     parse_seconds,
@@ -33,6 +34,7 @@ from torchheq.corpus.formats.kaldi_archive import (
     write_table,
 )
 from torchheq.corpus.formats.kaldi_script import index_script
+from torchheq.corpus.formats.kaldi_tables import Rows, speaker_of, tables_from
 
 # These are checked before the work starts. A stored job is recognized by them, in this order.
 _MAIN_TABLES = ("text", "segments", "wav.scp", "utt2dur", "spk2gender", "reco2file_and_channel")
@@ -75,6 +77,7 @@ class KaldiDirectory(Format):
         speakers = read_speakers(tables["utt2spk"]) if "utt2spk" in tables else {}
         for entry in entries:
             entry.speaker = speakers.get(entry.key)
+            entry.recording = entry.recording or entry.key
         listed = dict.fromkeys(speakers, "utt2spk")
         if "text" in tables:
             listed |= {split_key(line)[0]: "text" for _, line in read_lines(tables["text"], legacy="keep")}
@@ -115,6 +118,11 @@ class KaldiDirectory(Format):
             extras |= {"feats_type": _feats_type, "feats_dim": _feats_dim}
         if any(entry.text is not None for entry in target.reader.by_key.values()):
             extras["text"] = _text
+        entries = target.reader.by_key.values()
+        if any(entry.manifest or entry.fields is not None for entry in entries):
+            made, left_out = tables_from(entries)
+            extras |= {name: partial(_from_rows, rows) for name, rows in made.items()}
+            warn_left_out(target.name, left_out)
         if (
             target.frame_shift not in (None, 0.01) and "frame_shift" not in main
         ):  # without the file, Kaldi's scripts assume 10 ms
@@ -160,7 +168,7 @@ def _index_segments(segments: str, script: str, locator: Locator) -> Iterator[En
         else:
             line, location = recordings[recording]
             entry = locator.script_line(key, line, location, os.path.dirname(script), **segment)
-            yield replace(entry, where=where)
+            yield replace(entry, where=where, recording=recording)
 
 
 def _read_frame_shift(path: str) -> float | None:
@@ -180,24 +188,24 @@ def _order(key: str) -> bytes:
     return encode_text(kaldi_key(key))
 
 
-def _speaker(entry: Entry) -> str:
-    return kaldi_key(entry.speaker or entry.key)
+def _from_rows(rows: Rows, file: IO[bytes], written: Written) -> None:
+    write_table(file, sorted(rows([entry for entry, _ in written]), key=lambda row: _order(row[0])))
 
 
 def _utt2spk(file: IO[bytes], written: Written) -> None:
-    speakers = [_speaker(entry) for entry, _ in written]
+    speakers = [speaker_of(entry) for entry, _ in written]
     if speakers != sorted(speakers, key=_order):
         warn(
             "Kaldi's utils/validate_data_dir.sh wants the keys to sort as their speakers do, and these do not. "
             "To pass it, begin each key with its speaker."
         )
-    write_table(file, ((entry.key, _speaker(entry)) for entry, _ in written))
+    write_table(file, ((entry.key, speaker_of(entry)) for entry, _ in written))
 
 
 def _spk2utt(file: IO[bytes], written: Written) -> None:
     keys: dict[str, list[str]] = {}
     for entry, _ in written:
-        keys.setdefault(_speaker(entry), []).append(kaldi_key(entry.key))
+        keys.setdefault(speaker_of(entry), []).append(kaldi_key(entry.key))
     write_table(file, ((speaker, " ".join(keys[speaker])) for speaker in sorted(keys, key=_order)))
 
 
@@ -250,7 +258,7 @@ class _Copier:
 
     def _keys(self, name: str, written: Written) -> set[str]:
         if name.startswith("spk2"):
-            return {_speaker(entry) for entry, _ in written}
+            return {speaker_of(entry) for entry, _ in written}
         keys = {entry.key for entry, _ in written}
         if "segments" in self._main and (name == "wav.scp" or name.startswith("reco2")):
             return {split_key(rest)[0] for key, (_, rest) in self._main["segments"].items() if key in keys}

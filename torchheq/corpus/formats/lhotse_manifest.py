@@ -6,20 +6,28 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 from torchheq.corpus.formats.core.base import Format, Input
+from torchheq.corpus.formats.core.carrying import is_in_shard, recording_ids, warn_left_out
+from torchheq.corpus.formats.core.lists import read_lines, split_key
 from torchheq.corpus.formats.core.output import FolderOutput, Output, Target, Written
 from torchheq.corpus.formats.core.reader import Reader
 from torchheq.corpus.formats.core.records import first_item, read_items
 from torchheq.corpus.formats.core.utterance import Entry
 from torchheq.corpus.formats.cuts.reading import CutReader
-from torchheq.corpus.formats.cuts.writing import describe
+from torchheq.corpus.formats.cuts.writing import describe, locate_audio
 from torchheq.corpus.formats.npy import encode_npy
 
 _OF_AN_ID = {"sources", "recording_id", "tracks", "supervisions", "recording", "features", "feat_value"}
+_CARRIED = ("utt2lang", "spk2gender")
+# Those of a data directory that say more than its features, audio, speakers and text do.
+_OTHER_TABLE = re.compile(
+    r"(?:utt|spk|reco)2(?!(?:spk|utt|dur|num_frames|num_samples)$).+|text.+|vad\.scp|stm|glm"
+)
 
 
 class LhotseManifest(Format):
@@ -49,13 +57,23 @@ class LhotseManifest(Format):
         folder = path.with_name(self._folder_of(path.name))
         output = FolderOutput.at(folder, target._replace(shard=None), lambda u: encode_npy(u.values), ".npy")
         output.stores_padding = False
-        output.lists[path] = partial(_write, folder, target.reader, target.name.lower().endswith(".gz"))
+        output.lists[path] = partial(_write, folder, target.reader, target.name)
+        target.reader.source.locator.lists += filter(None, map(target.reader.table, _CARRIED))
         return output
 
 
-def _write(folder: Path, reader: Reader, compress: bool, file: IO[bytes], written: Written) -> None:
+def _write(folder: Path, reader: Reader, name: str, file: IO[bytes], written: Written) -> None:
     find_file = partial(reader.source.locator.find_file, folder=reader.source._folder)
-    with gzip.GzipFile("", "wb", 6, file, mtime=0) if compress else nullcontext(file) as lines:
+    languages, genders = (_read_table(reader, table) for table in _CARRIED)
+    left_out = _other_tables(reader)
+    # A list or a folder of files says nothing but where they are.
+    listed = [e for e, _ in written if not e.manifest and (e.fields is not None or reader.table("wav.scp"))]
+    ids = recording_ids(listed)
+    with (
+        gzip.GzipFile("", "wb", 6, file, mtime=0)
+        if name.lower().endswith(".gz")
+        else nullcontext(file) as lines
+    ):
         for entry, record in written:
             stored = {
                 "num_frames": record.frames,
@@ -66,5 +84,21 @@ def _write(folder: Path, reader: Reader, compress: bool, file: IO[bytes], writte
                 "storage_path": str(folder),
                 "storage_key": record.key + ".npy",
             }
-            item = describe(entry, stored, reader.text_of(entry), find_file)
+            audio = locate_audio(entry, ids[entry.key]) if entry.key in ids else {}
+            if entry.key in ids and not audio and not is_in_shard(entry):
+                left_out.add("where the audio is")
+            known = {"language": languages.get(entry.key), "gender": genders.get(entry.speaker or entry.key)}
+            fields = {**(entry.fields or {}), **{field: value for field, value in known.items() if value}}
+            item = describe(replace(entry, fields=fields), stored, reader.text_of(entry), find_file, audio)
             lines.write(json.dumps(item, default=str).encode() + b"\n")
+    warn_left_out(name, left_out)
+
+
+def _read_table(reader: Reader, name: str) -> dict[str, str]:
+    path = reader.table(name)
+    return dict(split_key(line) for _, line in read_lines(path, legacy="keep")) if path else {}
+
+
+def _other_tables(reader: Reader) -> set[str]:
+    names = os.listdir(reader.source.path) if reader.source.tables else ()
+    return {name for name in names if _OTHER_TABLE.fullmatch(name) and name not in _CARRIED}

@@ -76,7 +76,9 @@ class Locator:
         if _NOT_IN_A_PATH.search(path):
             return bad_entry(key, where, f"{quote(path)} is not a path")
         place = Place(partial(open_file, path, offset), path, path, offset, offset is not None)
-        return self.entry(key, where, place, **segment)
+        entry = self.entry(key, where, place, **segment)
+        entry.segment = segment if offset is None else None
+        return entry
 
     def command(self, key: str, where: str, command: str, **segment: Any) -> Entry:
         """The entry for the output of a shell command."""

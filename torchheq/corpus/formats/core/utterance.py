@@ -110,6 +110,8 @@ class Entry:
     manifest: str | None = None  # its line of a lhotse manifest
     position: int = 0  # in the input
     fields: Mapping[str, Any] | None = None  # the other columns of its line in any other manifest
+    segment: Mapping[str, Any] | None = None  # if ``path`` is read as one file, the times and channel to take
+    recording: str | None = None  # the input's id for that file
 
     def __str__(self) -> str:
         return f"{self.key} ({self.where})"

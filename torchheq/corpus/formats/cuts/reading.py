@@ -110,7 +110,11 @@ class CutReader:
         if source["type"] == "command":
             return self.locator.command(key, where, str(source["source"]), **segment)
         path = self.locator.find_file(str(source["source"]), self.folder)
-        return self.locator.file(key, where, path, **segment)
+        entry = self.locator.file(key, where, path, **segment)
+        if len(source["channels"]) == 1:
+            segment.pop("channel", None)
+        entry.segment, entry.recording = segment, str(recording.get("id", "")) or None
+        return entry
 
     def _features(self, key: str, where: str, item: Item, stored: Item) -> Entry:
         location = stored.get("storage_path")
@@ -126,7 +130,7 @@ class CutReader:
             rate = stored["sampling_rate"]
             first = count_frames(_seconds(max(item["start"] - stored["start"], 0)), shift, rate)
             entry = crop(entry, first, first + count_frames(_seconds(item["duration"]), shift, rate) - 1)
-        return replace(entry, load=lambda: replace(entry.load(), _frame_shift=shift))
+        return replace(entry, load=lambda: replace(entry.load(), _frame_shift=shift), segment=None)
 
     def _kaldi_location(self, where: str, stored: Item) -> tuple[str, str]:
         if not stored["storage_path"].endswith(".scp"):

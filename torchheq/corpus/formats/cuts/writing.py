@@ -3,9 +3,15 @@
 import json
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
+from functools import lru_cache
 
+import soundfile
+
+from torchheq.corpus.formats.core.carrying import common_fields
 from torchheq.corpus.formats.core.records import Item
+from torchheq.corpus.formats.core.streams import file_state
 from torchheq.corpus.formats.core.utterance import CorpusError, Entry
 from torchheq.corpus.formats.cuts.timeline import (
     MALFORMED,
@@ -18,15 +24,20 @@ from torchheq.corpus.formats.cuts.timeline import (
     speech_runs,
     supervisions,
 )
+from torchheq.corpus.formats.decoding.sound import EXACT_SEEKS, Segment
 
 # To pad on the left or to join cuts, lhotse needs a type that it knows and can mix. This one's rule leaves
 # the values of tracks that do not overlap as they are.
 _FEATURE_TYPE = "kaldi-fbank"
-_OF_SUPERVISIONS = {"language": "language", "lang": "language", "locale": "language", "gender": "gender"}
 
 
-def describe(entry: Entry, stored: Item, text: str | None, find_file: Callable[[str], str]) -> Item:
-    """The line for an entry whose new features, which hold no padding, are ``stored``."""
+def describe(
+    entry: Entry, stored: Item, text: str | None, find_file: Callable[[str], str], audio: Item
+) -> Item:
+    """The line for an entry whose new features, which hold no padding, are ``stored``.
+
+    ``audio`` is what :func:`locate_audio` found, if the input is not lhotse's.
+    """
     try:
         old = json.loads(entry.manifest) if entry.manifest else {}
         _relocate(old, find_file)
@@ -40,7 +51,7 @@ def describe(entry: Entry, stored: Item, text: str | None, find_file: Callable[[
             return _timed(stored | kept, (stored | kept)["sampling_rate"])
         if "tracks" in old:
             return _from_tracks(old, stored)
-        cut = _from_recording(old) if "sources" in old else old or _from_fields(entry, stored, text)
+        cut = _from_recording(old) if "sources" in old else old or _from_fields(entry, stored, text, audio)
         return _attach(cut, stored)
     except MALFORMED as error:
         raise CorpusError(f"{entry}: its line is not one that lhotse would write: {error!r}") from None
@@ -77,16 +88,45 @@ def _from_recording(recording: Item) -> Item:
     )
 
 
-def _from_fields(entry: Entry, stored: Item, text: str | None) -> Item:
+def _from_fields(entry: Entry, stored: Item, text: str | None, audio: Item) -> Item:
     fields = dict(entry.fields or {})
     known: Item = {"speaker": entry.speaker, "text": text}
-    known |= {new: fields.pop(name) for name, new in _OF_SUPERVISIONS.items() if name in fields}
+    known |= common_fields(fields)
     known = {name: value for name, value in known.items() if value is not None} | (
         {"custom": fields} if fields else {}
     )
-    duration = _timed(stored, stored["sampling_rate"])["duration"]
+    duration = audio.get("duration") or _timed(stored, stored["sampling_rate"])["duration"]
     whole = {"id": entry.key, "recording_id": entry.key, "start": 0.0, "duration": duration, "channel": 0}
-    return _new_cut(entry.key, [whole | known] if known else [])
+    return _new_cut(entry.key, [whole | known] if known else []) | audio
+
+
+def locate_audio(entry: Entry, recording_id: str) -> Item:
+    """A cut's recording and times, or nothing unless it is a mono file whose header gives its exact length."""
+    if (
+        entry.segment is None
+        or not entry.path
+        or not (header := _header_of(entry.path, *file_state(entry.path) or ()))
+    ):
+        return {}
+    rate, frames = header
+    segment = Segment(**{name: value for name, value in entry.segment.items() if name != "duration"})
+    try:
+        first, stop = segment.bounds(rate, frames)
+    except CorpusError:
+        return {}
+    source = {"type": "file", "channels": [0], "source": os.path.abspath(entry.path)}
+    sizes = {"sampling_rate": rate, "num_samples": frames, "duration": frames / rate, "channel_ids": [0]}
+    recording = {"id": recording_id, "sources": [source], **sizes}
+    return {"recording": recording, "start": first / rate, "duration": (stop - first) / rate}
+
+
+@lru_cache(maxsize=1024)
+def _header_of(path: str, *state: int) -> tuple[int, int] | None:
+    with suppress(OSError, soundfile.SoundFileError):
+        info = soundfile.info(path)
+        if info.channels == 1 and info.subtype.startswith(EXACT_SEEKS) and 0 < info.frames < 2**40:
+            return info.samplerate, info.frames
+    return None
 
 
 def _rate_of(cut: Item, stored: Item) -> int:

@@ -28,7 +28,7 @@ _MAX_OVERSHOOT = 0.5  # seconds that a segment may reach past its recording, as 
 _CLIP_SLACK = 0.15  # seconds that rounding and a codec may add to a clip
 _MAX_RECORDING = 4 * MAX_VALUES
 _MAP_FROM = 2**22
-_EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # FLAC's subtypes are PCM's
+EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # FLAC's subtypes are PCM's
 
 
 class Segment(NamedTuple):
@@ -42,6 +42,23 @@ class Segment(NamedTuple):
     may_be_cut: bool = False  # a recording that is just as long as the segment is the segment
     may_be_seconds: bool = False  # nothing but custom says that it is in samples
 
+    def bounds(self, rate: int, frames: int) -> tuple[int, int]:
+        """Its first sample in a recording, and the one after its last."""
+        seconds = frames / rate
+        if self.may_be_seconds and (self.end or self.start) <= seconds + _MAX_OVERSHOOT:
+            raise CorpusError("its times fit its recording both as samples and as seconds. Add a duration.")
+        if self.may_be_cut and self.end is not None:
+            excess = abs(seconds - (self.end - self.start))
+            if excess < min(_CLIP_SLACK, abs(seconds - self.end)):
+                return 0, frames
+        scale = 1 if self.in_samples else rate
+        start, end = self.start * scale, frames if self.end is None else self.end * scale
+        if self.end is not None and end <= start:
+            raise CorpusError(f"a segment cannot run from {self.start} to {self.end}")
+        if (start and start >= frames) or end > frames + _MAX_OVERSHOOT * rate:
+            raise CorpusError(f"the segment lies beyond the end of its recording, at {seconds:.2f} s")
+        return round(start), frames if end > frames - self.slack * rate else round(end)
+
 
 class Recording(NamedTuple):
     """Audio that has been checked whole, and of which any range is cheap to read."""
@@ -52,23 +69,7 @@ class Recording(NamedTuple):
 
     def cut(self, segment: Segment) -> Utterance:
         """Read a segment."""
-        seconds = self.frames / self.rate
-        if segment.may_be_seconds and (segment.end or segment.start) <= seconds + _MAX_OVERSHOOT:
-            raise CorpusError("its times fit its recording both as samples and as seconds. Add a duration.")
-        if segment.may_be_cut and segment.end is not None:
-            excess = abs(seconds - (segment.end - segment.start))
-            if excess < min(_CLIP_SLACK, abs(seconds - segment.end)):
-                segment = Segment(segment.channel)
-        scale = 1 if segment.in_samples else self.rate
-        start, end = segment.start * scale, self.frames if segment.end is None else segment.end * scale
-        if segment.end is not None and end <= start:
-            raise CorpusError(f"a segment cannot run from {segment.start} to {segment.end}")
-        if (start and start >= self.frames) or end > self.frames + _MAX_OVERSHOOT * self.rate:
-            raise CorpusError(f"the segment lies beyond the end of its recording, at {seconds:.2f} s")
-        first, stop = (
-            round(start),
-            self.frames if end > self.frames - segment.slack * self.rate else round(end),
-        )
+        first, stop = segment.bounds(self.rate, self.frames)
         _check_length(stop - first)
         return _join(self.read(first, stop), segment.channel, self.rate)
 
@@ -132,7 +133,7 @@ class Sound:
         """Prepare for segments: by seeking where that is exact and ``reopen`` is cheap, or else by decoding once."""
         if reopen and self._parts == [Part(0, len(self._data))]:
             with decoders.open_with_libsndfile(self._file) as sound:
-                if sound is not None and sound.subtype.startswith(_EXACT_SEEKS):
+                if sound is not None and sound.subtype.startswith(EXACT_SEEKS):
                     return Recording(_check_rate(sound.samplerate), sound.frames, partial(_seek, reopen))
         return self._decode(lambda blocks: Recording.store(blocks, place))
 
