@@ -241,6 +241,12 @@ def test_other_fields_reach_the_output(tmp_path, audio):
     assert (tmp_path / "data/text").read_text("utf-8") == f"a {TEXTS[0]}\nb {TEXTS[1]}\n"
 
 
+def test_gigaspeechs_unknown_speaker_is_no_speaker(tmp_path):
+    write_audio(tmp_path / "a.wav", 1)
+    (tmp_path / "in.csv").write_text("ID,audio_path,speaker\nk,a.wav,N/A\nl,a.wav,Ann\n")
+    assert [item.speaker for item in corpus.read(tmp_path / "in.csv")] == [None, "Ann"]
+
+
 @pytest.mark.parametrize(
     ("text", "key", "span"),
     [

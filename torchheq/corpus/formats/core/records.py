@@ -124,7 +124,7 @@ class Row:
     def describe(self, entry: Entry, *text_names: str) -> Entry:
         """Give the entry its speaker, its transcript and the remaining fields."""
         speaker = self.take("speaker", "speaker_id", "spk_id", "spk", "client_id")
-        entry.speaker = None if speaker is None else str(speaker).strip() or None
+        entry.speaker = None if speaker in (None, "N/A") else str(speaker).strip() or None
         has_text = self.has(*text_names)
         text = self.take(*text_names)
         entry.text = " ".join(map(str, text)) if isinstance(text, list) else str("" if text is None else text)
