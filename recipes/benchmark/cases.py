@@ -149,6 +149,9 @@ CASES = {
     "`MLLR`, 1024 Gaussians": MLLRCase(lambda: heq.MLLR(39), models.mllr),
     "`MFCC`, 8 kHz": AudioCase(lambda: heq.MFCC(SAMPLE_RATE), audio.mfcc),
     "`LogMel`, 8 kHz": AudioCase(lambda: heq.LogMel(SAMPLE_RATE), audio.log_mel),
+    "`LogMel`, Kaldi's, 8 kHz": AudioCase(
+        lambda: heq.LogMel(SAMPLE_RATE, style="kaldi"), audio.kaldi_log_mel
+    ),
     "`MMSELSA`, 8 kHz": AudioCase(lambda: heq.MMSELSA(SAMPLE_RATE), audio.mmse_lsa),
 }
 WITHOUT_PEER = {

@@ -7,6 +7,7 @@ import torch
 from scipy.fft import dct
 from scipy.signal import lfilter
 
+import torchheq
 from tests.audio import slow
 from tests.kaldi_programs import kaldi
 from torchheq import MFCC, LogMel
@@ -58,6 +59,17 @@ def test_kaldi_style_matches_torchaudio(waveform, rate, num_mels, low, high):
     expected = fbank(32768 * waveform[None], num_mel_bins=num_mels, sample_frequency=rate, **edges)
     log_mel = LogMel(rate, num_mels=num_mels, style="kaldi", low_frequency=low, high_frequency=high)
     torch.testing.assert_close(log_mel(waveform)[0], expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("rate", "seconds"), [(8000, 23), (44100, 1)])
+def test_the_loop_for_kaldis_filter_bank_matches_torch_and_rounds_alike_in_any_cut(rate, seconds):
+    waveforms = torch.randn(2, rate * seconds, generator=torch.Generator().manual_seed(0))
+    log_mel, start = LogMel(rate, style="kaldi"), 3 * (rate // 100)
+    with torchheq.backend("numba"):
+        whole, part = log_mel(waveforms)[0], log_mel(waveforms[1, start:])[0]
+    with torchheq.backend("torch"):
+        torch.testing.assert_close(whole, log_mel(waveforms)[0], atol=1e-4, rtol=0)
+    assert torch.equal(whole[1, 3:], part)
 
 
 @pytest.mark.parametrize("size", [1, 1023, 1024, 1025, 200_000])

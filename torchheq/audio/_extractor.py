@@ -10,12 +10,14 @@ from torch.nn.functional import pad
 from torchheq._component import Component, check_choice, check_integer, check_number
 from torchheq._stream import Stream
 from torchheq.audio._filters import etsi_filters, kaldi_filters
-from torchheq.audio._waveforms import Framing, check_waveforms, power
+from torchheq.audio._waveforms import Framing, check_waveforms
 from torchheq.backends.dispatch import is_differentiated, takes_shortcuts
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
+from torchheq.functional.kaldi_mels import kaldi_mels
 from torchheq.functional.masks import Lengths, full_precision
 from torchheq.functional.notch import notch, remove_offset
 from torchheq.functional.products import matmul
+from torchheq.functional.spectra import map_parts, power, preemphasize, spectrum
 
 _FULL_SCALE = 32768.0
 _MAX_MELS = 1024
@@ -24,10 +26,6 @@ _KALDI_FLOOR = torch.finfo(torch.float32).eps
 # Spectra are scaled up by this much, so that squaring a magnitude near ETSI's floor does not underflow.
 _HEADROOM = 2.0**20
 _DELTA_CONTEXT = 2
-
-
-def _preemphasize(samples: Tensor) -> Tensor:
-    return torch.sub(samples, pad(samples, (1, -1)), alpha=0.97)
 
 
 def _etsi_log(values: Tensor) -> Tensor:
@@ -149,34 +147,27 @@ class Extractor(Component):
         return self._statics(samples)
 
     def _map_frames(self, function: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
-        parts = [function(part) for part in self._framing.split(self._framing.cut(samples))]
-        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
-
-    def _power(self, frames: Tensor, gain: float) -> Tensor:
-        return power(self._framing.spectrum(frames, gain * self._window))
+        return map_parts(function, self._framing.cut(samples), self._framing.fft_size)
 
     def _etsi_log_mel(self, samples: Tensor) -> Tensor:
         """Filter-bank outputs of samples whose offset has been removed."""
-        filters = self._filters.to(samples) / _HEADROOM
+        filters, window = self._filters.to(samples) / _HEADROOM, _FULL_SCALE * _HEADROOM * self._window
 
         def analyze(frames: Tensor) -> Tensor:
-            return matmul(self._power(frames, _FULL_SCALE * _HEADROOM).clamp_min(1e-37).sqrt(), filters)
+            return matmul(
+                power(spectrum(frames, window, self._framing.fft_size)).clamp_min(1e-37).sqrt(), filters
+            )
 
-        return _etsi_log(self._map_frames(analyze, _preemphasize(samples)))
+        return _etsi_log(self._map_frames(analyze, preemphasize(samples)))
 
     def _etsi_log_energy(self, samples: Tensor) -> Tensor:
         energy = self._map_frames(lambda frames: frames.square().sum(-1, keepdim=True), samples)
         return _etsi_log(energy * _FULL_SCALE**2)
 
     def _kaldi_log_mel(self, samples: Tensor) -> Tensor:
-        filters = self._filters.to(samples)
-
-        def analyze(frames: Tensor) -> Tensor:
-            # The window is 0 at the first sample, so what precedes that sample does not matter.
-            emphasized = _preemphasize(frames - frames.mean(-1, keepdim=True))
-            return matmul(self._power(emphasized, _FULL_SCALE), filters)
-
-        return self._map_frames(analyze, samples).clamp_min(_KALDI_FLOOR).log()
+        window, filters = (_FULL_SCALE * self._window).to(samples), self._filters.to(samples)
+        energies: Tensor = kaldi_mels(samples, window, filters, self._framing.shift)
+        return energies.clamp_min(_KALDI_FLOOR).log()
 
     def _kaldi_log_energy(self, samples: Tensor) -> Tensor:
         """The energy of each frame without its mean, before pre-emphasis and the window."""

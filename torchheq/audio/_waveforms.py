@@ -1,6 +1,5 @@
 """What the modules that take waveforms share: checking them, and cutting them into frames."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -8,11 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq._component import check_integer, check_number
-from torchheq.backends.dispatch import is_readable, takes_shortcuts
+from torchheq.backends.dispatch import is_readable
 from torchheq.functional.fixed_shape import pin_if_traced, refuse_proxy
 from torchheq.functional.masks import Lengths, check_lengths, frame_mask, is_surely_finite
-
-_CACHED_SAMPLES = 2**18
 
 
 def check_waveforms(waveforms: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
@@ -82,21 +79,3 @@ class Framing(NamedTuple):
     def cut(self, samples: Tensor) -> Tensor:
         """View ``(batch, sample)`` as ``(batch, time, sample)``."""
         return samples.unfold(1, self.length, self.shift)
-
-    def split(self, frames: Tensor) -> Sequence[Tensor]:
-        """On the CPU, divide the frames along time into parts whose spectra stay in the cache."""
-        if not takes_shortcuts(frames):
-            return [frames]
-        # Equal parts: a remainder of a few frames would be rounded differently in a matrix product.
-        count = -(-len(frames) * frames.shape[1] * self.fft_size // _CACHED_SAMPLES)
-        return frames.tensor_split(min(count, frames.shape[1]), 1) if count > 1 else [frames]
-
-    def spectrum(self, frames: Tensor, window: Tensor) -> Tensor:
-        """Window and transform frames."""
-        return torch.fft.rfft(pad(frames * window.to(frames), (0, self.fft_size - frames.shape[-1])))
-
-
-def power(spectrum: Tensor) -> Tensor:
-    """Square the magnitude of complex values, twice as fast as through ``abs``."""
-    real, imaginary = torch.view_as_real(spectrum).square().unbind(-1)
-    return real + imaginary

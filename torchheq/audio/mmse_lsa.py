@@ -5,9 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchheq._component import Component, check_number
-from torchheq.audio._waveforms import Framing, check_waveforms, power
+from torchheq.audio._waveforms import Framing, check_waveforms
 from torchheq.functional.lsa import SILENCE, lsa_gains
 from torchheq.functional.masks import Lengths, frame_mask, full_precision
+from torchheq.functional.spectra import cached_parts, power, spectrum
 
 _SEARCHED_FRAMES = 200
 _QUIET_SHARE = 4
@@ -96,7 +97,7 @@ class MMSELSA(Component):
         order = level.masked_fill(~searched, torch.inf).argsort(dim=1, stable=True)
         order = order[:, : _SEARCHED_FRAMES // _QUIET_SHARE]
         quietest = frames[torch.arange(len(frames), device=frames.device)[:, None], order]
-        spectra = power(self._framing.spectrum(quietest, self._analysis))
+        spectra = power(spectrum(quietest, self._analysis, self._framing.fft_size))
         num_quiet = (searched.sum(1) + _QUIET_SHARE - 1) // _QUIET_SHARE
         total = torch.where(frame_mask(num_quiet, order.shape[1])[..., None], spectra, 0).sum(1)
         return (total / num_quiet.clamp_min(1)[:, None]).clamp_min(SILENCE)
@@ -107,10 +108,10 @@ class MMSELSA(Component):
         speech = torch.zeros_like(noise)
         tail = frames.new_zeros(len(frames), self._overlap - 1, self._framing.shift)
         pieces = []
-        for part in self._framing.split(frames):
-            spectrum = self._framing.spectrum(part, self._analysis)
-            gains, noise, speech = lsa_gains(power(spectrum), noise, speech)
-            filtered = torch.fft.irfft(spectrum * (self.aggression * gains + (1 - self.aggression)))
+        for part in cached_parts(frames, self._framing.fft_size):
+            noisy = spectrum(part, self._analysis, self._framing.fft_size)
+            gains, noise, speech = lsa_gains(power(noisy), noise, speech)
+            filtered = torch.fft.irfft(noisy * (self.aggression * gains + (1 - self.aggression)))
             count = part.shape[1]
             total = pad(tail, (0, 0, 0, count))
             for index, hop in enumerate(filtered[..., : self._framing.length].split(self._framing.shift, -1)):

@@ -15,6 +15,7 @@ BLEND_POINTS = 64
 # A Gaussian's odds stop at exp(-this) of the highest. Many would otherwise be subnormal, which is slow.
 MAX_LOG_ODDS = 50.0
 
+PREEMPHASIS = 0.97
 NOTCH_POLE = 0.999  # Of ETSI's filter against a waveform's offset.
 
 

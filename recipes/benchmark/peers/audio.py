@@ -37,6 +37,25 @@ def log_mel(layer: torchheq.LogMel | torchheq.MFCC) -> Peer:
     return run
 
 
+def kaldi_log_mel(layer: torchheq.LogMel) -> Peer:
+    length, shift, fft_size, _ = _framing(layer.sample_rate)
+    window = (32768 * np.hanning(length) ** 0.85).astype(np.float32)
+    mels = np.log1p(scipy.fft.rfftfreq(fft_size, 1 / layer.sample_rate) / 700)
+    low, high = (np.log1p(hertz / 700) for hertz in (layer.low_frequency, layer.high_frequency))
+    edges = np.linspace(low, high, layer.num_mels + 2)
+    filters = np.stack(
+        [np.interp(mels, row, [0, 1, 0]) for row in sliding_window_view(edges, 3)], 1, dtype=np.float32
+    )
+
+    def run(samples: ndarray) -> ndarray:
+        frames = sliding_window_view(samples, length)[::shift]
+        frames = frames - frames.mean(1, keepdims=True)
+        frames[:, 1:] -= 0.97 * frames[:, :-1]
+        return np.log(np.maximum(np.abs(scipy.fft.rfft(frames * window, fft_size)) ** 2 @ filters, 2.0**-23))
+
+    return run
+
+
 def mfcc(layer: torchheq.MFCC) -> Peer:
     analyze, dct = log_mel(layer), cosines(layer.num_cepstra, layer.num_mels).T
     return lambda samples: with_deltas(analyze(samples) @ dct, layer.deltas)

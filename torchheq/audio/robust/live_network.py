@@ -40,13 +40,16 @@ class LiveNetwork(Network):
     def listen(self, log_mels: Tensor, lengths: Tensor, stream: Stream | None = None) -> Tensor:
         """The causal part, which gives each frame's hidden state, of whole utterances or of a stream's chunk."""
         batch, _, mels = log_mels.shape
-        state = [log_mels.new_zeros(batch, *shape) for shape in ((1, 2 * mels + 1), (PAST_FRAMES, WIDTH))]
-        state = [stream.recall(start) for start in state] if stream else state
+        sums, past = log_mels.new_zeros(batch, 1, 2 * mels + 1), log_mels.new_zeros(batch, PAST_FRAMES, WIDTH)
+        if stream is not None:
+            sums, past = stream.recall(sums), stream.recall(past)
         weights = self.frame.to(log_mels), self.input_bias.to(log_mels), *self._blocks(log_mels)
-        hidden, sums, past = causal_network(log_mels, lengths, *state, *weights, stream is not None)
-        if stream:
-            stream.replace(state[0], sums)
-            stream.replace(state[1], past)
+        hidden, next_sums, next_past = causal_network(
+            log_mels, lengths, sums, past, *weights, stream is not None
+        )
+        if stream is not None:
+            stream.replace(sums, next_sums)
+            stream.replace(past, next_past)
         return hidden
 
     def estimate(self, hidden: Tensor, lengths: Tensor) -> Tensor:
