@@ -72,6 +72,21 @@ def test_the_loop_for_kaldis_filter_bank_matches_torch_and_rounds_alike_in_any_c
     assert torch.equal(whole[1, 3:], part)
 
 
+@pytest.mark.parametrize(
+    "module", [MFCC(8000), LogMel(8000, style="kaldi"), torchheq.MMSELSA(8000)], ids=repr
+)
+def test_the_backward_pass_allocates_in_proportion_to_the_length(module):
+    def allocated(seconds):
+        waveforms = torch.randn(8, 8000 * seconds, device="cpu", requires_grad=True)
+        with torchheq.backend("numba"):
+            total = module(waveforms)[0].sum()
+        with torch.profiler.profile(profile_memory=True) as profile:
+            total.backward()
+        return sum(max(0, event.self_cpu_memory_usage) for event in profile.events())
+
+    assert allocated(20) < 4.5 * allocated(5)
+
+
 @pytest.mark.parametrize("size", [1, 1023, 1024, 1025, 200_000])
 def test_offset_removal_is_the_recursive_filter(size):
     samples = torch.randn(2, size, dtype=torch.float64) + 3

@@ -22,8 +22,11 @@ def cached_parts(frames: Tensor, fft_size: int) -> Sequence[Tensor]:
     if not takes_shortcuts(frames):
         return [frames]
     # Equal parts: a remainder of a few frames would be rounded differently in a matrix product.
-    count = -(-len(frames) * frames.shape[1] * fft_size // _CACHED_SAMPLES)
-    return frames.tensor_split(min(count, frames.shape[1]), 1) if count > 1 else [frames]
+    time = frames.shape[1]
+    if (count := min(-(-len(frames) * time * fft_size // _CACHED_SAMPLES), time)) <= 1:
+        return [frames]
+    # Not `tensor_split`, whose backward pass makes a gradient as large as the whole for each part.
+    return frames.split([time // count + (index < time % count) for index in range(count)], 1)
 
 
 def map_parts(function: Callable[[Tensor], Tensor], frames: Tensor, fft_size: int) -> Tensor:

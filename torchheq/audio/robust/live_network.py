@@ -7,6 +7,7 @@ from torchheq._stream import Stream
 from torchheq.audio.robust.broad_cepstra import NUM_CEPSTRA
 from torchheq.audio.robust.network import WIDTH, Network
 from torchheq.backends.constants import LIVE_DILATIONS
+from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.functional.causal_network import PAST_FRAMES, causal_network
 from torchheq.functional.products import linear
 
@@ -54,8 +55,12 @@ class LiveNetwork(Network):
 
     def estimate(self, hidden: Tensor, lengths: Tensor) -> Tensor:
         """Finish the frames of :meth:`listen`. Beyond an utterance's end, its last hidden state repeats."""
-        steps = torch.arange(hidden.shape[1], device=hidden.device)
-        later = torch.stack([steps + tap for tap in _TAPS], 1).flatten()
-        later = torch.minimum(later, (lengths[:, None] - 1).clamp(min=0))
-        taps = hidden.gather(1, later[..., None].expand(-1, -1, WIDTH)).unflatten(1, (-1, len(_TAPS)))
-        return linear(taps.flatten(2), self.output.to(hidden), self.output_bias.to(hidden))
+        batch, time, _ = hidden.shape
+        if takes_shortcuts(lengths) and lengths.tolist() == [time] * batch:
+            extended = torch.cat([hidden, *[hidden.narrow(1, time - 1, 1)] * LOOK_AHEAD], 1)
+        else:
+            steps = torch.arange(time + LOOK_AHEAD, device=hidden.device)
+            steps = torch.minimum(steps, (lengths[:, None] - 1).clamp(min=0))
+            extended = hidden.gather(1, steps[..., None].expand(-1, -1, WIDTH))
+        taps = torch.cat([extended.narrow(1, tap, time) for tap in _TAPS], -1)
+        return linear(taps, self.output.to(hidden), self.output_bias.to(hidden))
