@@ -16,7 +16,7 @@ from recipes.joint_training.librispeech.tables import error_reduction, print_tab
 from recipes.measure import print_table
 from recipes.noisy_speech import stored_results
 from recipes.noisy_speech.papers import OURS, SYSTEMS
-from recipes.noisy_speech.scores import paired_gain
+from recipes.noisy_speech.scores import Gain, paired_gain
 from recipes.pretrained import results, systems, tables
 
 ROOT = Path(__file__).parents[1]
@@ -74,10 +74,8 @@ def blocks() -> dict[str, str]:
 
 
 def _headline(records: list[runs.Record]) -> Iterator[list[str]]:
-    def reductions(ours: list[dict[str, Any]], theirs: list[dict[str, Any]]) -> Iterator[str]:
-        for condition in _CONDITIONS:
-            first, second = (np.mean([sum(run[condition]) for run in side]) for side in (ours, theirs))
-            yield str(round(100 * (1 - first / second)))
+    def reductions(ours: list[dict[str, Any]], theirs: list[dict[str, Any]]) -> list[str]:
+        return [str(round(gain[0])) for gain in _reductions(ours, theirs)]
 
     def an4(name: str) -> list[dict[str, Any]]:
         return [results.read(results.path_of(results.STORED, "an4", "test", name))["an4"]]
@@ -97,12 +95,15 @@ def _clean_trained(records: list[runs.Record], name: str) -> list[dict[str, Any]
 
 
 def _by_condition(records: list[runs.Record]) -> Iterator[list[str]]:
-    def errors(name: str, condition: str) -> np.ndarray:
-        return np.array([run[condition] for run in _clean_trained(records, name)])
-
     for name in _TRAINED:
-        cells = (error_reduction(errors(name, key), errors("cmvn", key)) for key in _CONDITIONS)
-        yield [f"`{name}`", *map(str, cells)]
+        gains = _reductions(_clean_trained(records, name), _clean_trained(records, "cmvn"))
+        yield [f"`{name}`", *map(str, gains)]
+
+
+def _reductions(ours: list[dict[str, Any]], theirs: list[dict[str, Any]]) -> Iterator[Gain]:
+    """For each condition, from paired runs that hold each speaker's errors."""
+    for condition in _CONDITIONS:
+        yield error_reduction(*(np.array([run[condition] for run in side]) for side in (ours, theirs)))
 
 
 def _reduction(corpus: dict[str, Any], name: str, baseline: str) -> str:

@@ -22,9 +22,8 @@ def precisely(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """Return ``left @ right``."""
-    if (
-        left.ndim == 1 < right.ndim
-    ):  # torch squeezes this product in place, which selective checkpointing refuses.
+    # torch squeezes a vector's product in place, which selective checkpointing refuses.
+    if left.ndim == 1 < right.ndim:
         return matmul(left[None], right).squeeze(-2)
     return precisely(torch.matmul, left, right)
 

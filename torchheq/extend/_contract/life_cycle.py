@@ -25,6 +25,13 @@ def _on_meta(subject: Subject) -> Any:
         return subject.new()
 
 
+def _pruned(module: Any) -> Any:
+    for part in module.modules():
+        for name in list(dict(part.named_parameters(recurse=False))):
+            prune.identity(part, name)
+    return module
+
+
 def _assert_same(subject: Subject, module: Any, expected: Any) -> None:
     assert torch.equal(subject.output(module), subject.output(expected)), "The output has changed."
 
@@ -201,10 +208,7 @@ def a_call_in_inference_mode_does_not_hinder_training(subject: Subject) -> None:
 
 def pruned_parameters_count(subject: Subject) -> None:
     """Pruning, like the older weight normalization, works a parameter out in a hook before each call."""
-    module, expected = subject.trained(), subject.trained()
-    for part in module.modules():
-        for name in list(dict(part.named_parameters(recurse=False))):
-            prune.identity(part, name)
+    module, expected = _pruned(subject.trained()), subject.trained()
     with torch.no_grad():
         for parameter in *module.parameters(), *expected.parameters():
             parameter *= 0.5
@@ -212,10 +216,7 @@ def pruned_parameters_count(subject: Subject) -> None:
 
 
 def a_fit_is_not_lost_on_pruned_parameters(subject: Subject) -> None:
-    module = subject.new()
-    for part in module.modules():
-        for name in list(dict(part.named_parameters(recurse=False))):
-            prune.identity(part, name)
+    module = _pruned(subject.new())
     if not list(module.parameters()):
         return
     try:
