@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from torchheq.core.checks import run_checks
 from torchheq.corpus.formats.core.locations import Kind
 from torchheq.corpus.formats.core.reader import Corpus, Reader
 from torchheq.corpus.formats.core.records import Item
@@ -276,26 +277,10 @@ def check_format(
     Raises:
         AssertionError: It names each broken rule, and its cause holds their tracebacks.
     """
-    if not __debug__:
-        raise RuntimeError("The checks are assertions, which python -O removes. Run them without it.")
-    checks, failures = {check.__name__: check for check in _CHECKS}, {}
-    for argument, given, known in (
-        ("kind", [kind], ("audio", "features")),
-        ("fields", fields, _FIELDS),
-        ("skip", skip, checks),
-    ):
+    for argument, given, known in ("kind", [kind], ("audio", "features")), ("fields", fields, _FIELDS):
         if unknown := set(given) - set(known):
             raise ValueError(f"{argument} takes names from {', '.join(known)}; but got {sorted(unknown)}.")
     with tempfile.TemporaryDirectory() as folder:
         subject = _Subject(write, kind, fields, Path(folder))
         Corpus(subject.store(subject.values(1)))  # If this fails, every check would.
-        for name in checks:
-            try:
-                if name not in skip:
-                    checks[name](subject)
-            except Exception as error:
-                error.add_note(f"In the check {name}.")
-                failures[name] = error
-    if failures:
-        message = f"The format fails {len(failures)} of the checks: {', '.join(failures)}."
-        raise AssertionError(message) from ExceptionGroup(message, list(failures.values()))
+        run_checks({check.__name__: check for check in _CHECKS}, subject, title="The format", skip=skip)

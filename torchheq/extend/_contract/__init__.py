@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from types import ModuleType
 
+from torchheq.core.checks import run_checks
 from torchheq.core.layer import FeatureLayer
 from torchheq.extend._contract import calls, derivatives, fitting, life_cycle, streaming, values
 from torchheq.extend._contract.subject import WIDTH, Subject
@@ -27,7 +28,8 @@ def checks_of(*modules: ModuleType) -> dict[str, Callable[[Subject], None]]:
 def check_layer(make: Callable[[int], FeatureLayer], *, skip: Collection[str] = ()) -> None:
     """Hold a layer to the contract that the package's own layers keep, and raise if it breaks any of it.
 
-    The checks run on the present back end, and fit the layer on a dozen short utterances.
+    The contract is the list of promises in `FeatureLayer`. The checks run on the present back end, and fit the
+    layer on a dozen short utterances.
 
     Args:
         make: A registered class, or a function, that builds a new layer for a number of features.
@@ -36,24 +38,11 @@ def check_layer(make: Callable[[int], FeatureLayer], *, skip: Collection[str] = 
     Raises:
         AssertionError: It names each broken promise, and its cause holds their tracebacks.
     """
-    if not __debug__:
-        raise RuntimeError("The checks are assertions, which python -O removes. Run them without it.")
-    checks, failures = checks_of(values, calls, derivatives, fitting, life_cycle, streaming), {}
-    if unknown := set(skip) - checks.keys():
-        raise ValueError(f"skip takes a list of names from {', '.join(checks)}; but got {sorted(unknown)}.")
     if isinstance(make, FeatureLayer) or not isinstance(layer := make(WIDTH), FeatureLayer):
         raise TypeError(
             "make must build a layer for a number of features, as `lambda size: MyLayer(size)` does."
         )
     subject = Subject(partial(make, WIDTH))
     subject.fitted()  # If this fails, every check would.
-    for name in checks:
-        try:
-            if name not in skip:
-                checks[name](subject)
-        except Exception as error:
-            error.add_note(f"In the check {name}.")
-            failures[name] = error
-    if failures:
-        message = f"{type(layer).__name__} fails {len(failures)} of the checks: {', '.join(failures)}."
-        raise AssertionError(message) from ExceptionGroup(message, list(failures.values()))
+    checks = checks_of(values, calls, derivatives, fitting, life_cycle, streaming)
+    run_checks(checks, subject, title=type(layer).__name__, skip=skip)
