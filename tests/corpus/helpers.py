@@ -57,6 +57,11 @@ def read_all(source, **options):
     return {utterance.key: utterance.values for utterance in corpus.read(source, **options)}
 
 
+def samples_of(path, **options):
+    (utterance,) = corpus.read(path, **options)
+    return utterance.values
+
+
 def assert_same(found, expected, tolerance=0.0):
     assert list(found) == list(expected)
     for key, values in expected.items():
