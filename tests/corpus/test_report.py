@@ -204,7 +204,7 @@ def test_cmvn_gets_the_deltas_speakers_and_weights_of_the_model(tmp_path, monkey
     corpus.report(layer, write_ark(tmp_path / "in.ark", inputs), "p", **options)
     page = (tmp_path / "p").read_text()
     ours, theirs = (
-        re.findall(f'Histogram after {name}">.*?(<text.*?)</svg>', page) for name in ("the model", "cmvn")
+        re.findall(f'Histogram after {name}">.*?(<text.*?)</svg>', page) for name in ("the method", "cmvn")
     )
     assert len(ours) == 18 and ours == theirs
 

@@ -18,6 +18,9 @@ __all__ = ["build_method"]
 def main() -> None:
     """Histogram equalization (HEQ) of speech features.
 
+    Noise, rooms and microphones distort a recognizer's features, and HEQ gives each feature back the distribution
+    that it should have. To see it work, run `torchheq demo`. To normalize a corpus:
+
     \b
     torchheq fit   --method sigmoid train/ model.safetensors
     torchheq apply --model model.safetensors test/ out/

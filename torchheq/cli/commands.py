@@ -289,8 +289,10 @@ def apply(source: str, output: str, **options: Any) -> None:
     audio files into a folder, under the same names, unless --extractor asks for their features.
 
     If the job is killed or the disk fills, the same command resumes it. A bad utterance is named and skipped, and
-    the exit status is then 3. If the features have no deltas yet, as Kaldi's MFCCs have not, add those before
-    you equalize, as the last example does.
+    the exit status is then 3.
+
+    If the recognizer uses deltas and the features have none yet, add them before you equalize, as the last
+    example does for Kaldi's MFCCs.
 
     \b
     torchheq apply --model model.safetensors test/ out/
@@ -309,26 +311,31 @@ def apply(source: str, output: str, **options: Any) -> None:
     )
 
 
-@click.command()
+@click.command(short_help="Show on one HTML page whether a method may help.")
 @click.argument("source", metavar="INPUT")
 @click.argument("page", type=click.Path())
-@click.option("--against", metavar="INPUT", help="A second set to compare with, such as the training speech.")
+@click.option("--against", metavar="INPUT", help="Compare with this second set, such as the training speech.")
 @_model_option
 @_job_options
 def report(source: str, page: str, against: str | None, **options: Any) -> None:
-    """Show whether a model may help on INPUT, beside CMVN, on one HTML page.
+    """Write PAGE, an HTML report on whether a --method or a --model may help on INPUT.
 
-    With --against, such as the training speech, it says whether the model brings the two sets closer than CMVN
-    does, and whether they are far enough apart to be worth equalizing for a model that stays frozen. PAGE also
-    has histograms, the utterances furthest from the reference, and any constant or broken features.
+    The baseline is mean and variance normalization (CMVN). With --against, such as the training speech, the
+    report says whether your choice brings the two sets closer than CMVN does. It also says whether they are far
+    enough apart to be worth equalizing for a recognizer that you cannot retrain. Below that are histograms, any
+    constant or broken features, and the most unusual utterances.
 
-    The model and the options hold for both sets, so --utt2spk and --vad must cover both.
+    The options apply to both sets, so --utt2spk and --vad must cover both.
+
+    \b
+    torchheq report --method gaussian deployed/ report.html --against train/
     """
     layer = _take_layer(options)
     permissive = _take_permissive(source, options)
     from torchheq.corpus.jobs import Options
     from torchheq.corpus.report.findings import write_report
 
-    summary, verdict = write_report(layer, source, page, against, Options(**options))
-    say(f"{verdict} Only a recognizer can tell whether there will be fewer errors.")
+    summary, verdicts = write_report(layer, source, page, against, Options(**options))
+    for text in *verdicts, "Only a recognizer can tell whether there will be fewer errors.":
+        say(text)
     conclude(summary, "Reported on", f" in {page}", permissive=permissive)

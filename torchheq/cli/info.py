@@ -13,7 +13,7 @@ from torchheq.files.pretrained import NAMES, locate
 _PICTURES = (".png", ".svg", ".pdf")
 
 
-@click.command()
+@click.command(short_help="Describe a model, or check every utterance of an input.")
 @click.argument("name", metavar="MODEL-OR-INPUT")
 @click.option(
     "--plot",
@@ -29,7 +29,12 @@ _PICTURES = (".png", ".svg", ".pdf")
 @reading_options
 @progress_option
 def info(name: str, picture: Path | None, example: str | None, progress: bool | None, **options: Any) -> None:
-    """Describe a model file or a pretrained front end, or read an input and check it."""
+    """Describe a model file or a pretrained front end, or read an input and check it.
+
+    For a model, this prints its layers and the features that it makes from audio. An input is anything that
+    `torchheq fit` takes. All of it is read, and each bad utterance is named with the cause. The exit status is
+    then 3.
+    """
     if example and not picture:
         raise click.UsageError("--example needs --plot")
     if picture and picture.suffix.lower() not in _PICTURES:

@@ -30,7 +30,9 @@ REGISTRY = {
     "TableHEQ": Entry("layers.table", "layer", "table", "HEQ to a table of the training quantiles"),
     "PolynomialHEQ": Entry("layers.polynomial", "layer", "polynomial", "HEQ to a fitted polynomial"),
     "SigmoidHEQ": Entry("layers.sigmoid", "layer", "sigmoid", "HEQ to a fitted sum of sigmoids"),
-    "DomainHEQ": Entry("layers.domain", "layer", "domain", "HEQ from one deployment to the training speech"),
+    "DomainHEQ": Entry(
+        "layers.domain", "layer", "domain", "HEQ from one site or device to the training speech"
+    ),
     "MLAdaptedHEQ": Entry("layers.adapted", "layer", "adapted", "HEQ adapted to each utterance under a GMM"),
     "AttributeHEQ": Entry("layers.attribute", "layer", "attribute", "HEQ for each manner of articulation"),
     "ClassHEQ": Entry("layers.class_heq", "layer", "class", "HEQ for each k-means class"),
@@ -41,14 +43,14 @@ REGISTRY = {
     "SubbandHEQ": Entry("layers.subband", "layer", "subband", "HEQ of sums and differences of cepstra"),
     "StereoHEQ": Entry("layers.stereo", "layer", "stereo", "HEQ learned from paired recordings"),
     "SPLICE": Entry("layers.splice", "layer", "splice", "offsets learned from paired recordings"),
-    "VTS": Entry("layers.vts", "layer", "vts", "first-order compensation of noise and channel"),
-    "HLDA": Entry("layers.hlda", "layer", "hlda", "a discriminant projection"),
+    "VTS": Entry("layers.vts", "layer", "vts", "undo steady noise and a channel, under a GMM"),
+    "HLDA": Entry("layers.hlda", "layer", "hlda", "a projection that separates labelled classes"),
     "ARMA": Entry("layers.arma", "layer", "arma", "smooth each feature over time"),
     "Deltas": Entry("layers.deltas", "layer", "deltas", "append deltas and accelerations"),
     "VTLN": Entry("layers.vtln", "layer", "vtln", "stretch the frequency axis of each utterance's log-mels"),
     "Cepstra": Entry("layers.cepstra", "layer", "cepstra", "the cosine transform across bands"),
-    "PHEQ": Entry("layers.pheq", "layer", "pheq", "trainable sigmoids on soft ranks, which can adapt"),
-    "LearnableHEQ": Entry("layers.learnable", "layer", "learnable", "the trainable layer for neural models"),
+    "PHEQ": Entry("layers.pheq", "layer", "pheq", "HEQ to train with a neural model, in the place of CMVN"),
+    "LearnableHEQ": Entry("layers.learnable", "layer", "learnable", "a trainable blend of HEQ and CMVN"),
     "Sequential": Entry("layers.sequential", "layer"),
     "ModelHEQ": Entry("adaptation.model_heq", "model"),
     "MLLR": Entry("adaptation.mllr", "model"),
@@ -61,7 +63,7 @@ REGISTRY = {
     ),
     "FrontEnd": Entry("audio.front_end", "audio"),
     "RobustFrontEnd": Entry(
-        "audio.robust.front_end", "audio", "robust", "the best chain, from clean audio alone"
+        "audio.robust.front_end", "audio", "robust", "a denoising front end, learned from clean audio"
     ),
 }
 

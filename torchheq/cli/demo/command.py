@@ -15,7 +15,7 @@ def _check_methods(
     return texts
 
 
-@click.command()
+@click.command(short_help="Count a small recognizer's errors with and without HEQ.")
 @click.argument("folder", required=False, type=click.Path(exists=True, path_type=Path))
 @click.option(
     "--method",
@@ -34,7 +34,11 @@ def _check_methods(
     help="Where to save the picture, as PNG.",
 )
 @click.option(
-    "--seed", type=click.IntRange(0, 2**32), default=0, show_default=True, help="Chooses clips and noise."
+    "--seed",
+    type=click.IntRange(0, 2**32),
+    default=0,
+    show_default=True,
+    help="Seed the choice of clips, and the noise.",
 )
 @click.option("--allow-commands", is_flag=True, help="Run the shell commands in a wav.scp or a manifest.")
 def demo(
@@ -42,9 +46,9 @@ def demo(
 ) -> None:
     """Count a small recognizer's word errors in noise and behind a poor microphone, with and without HEQ.
 
-    The baseline is mean and variance normalization (CMVN). The demo trains on each half of the clean speech in
-    FOLDER in turn (five minutes at most), and distorts the other half. Without FOLDER it uses the synthetic speech
-    that comes with torchheq.
+    The baseline is mean and variance normalization (CMVN). The demo reads up to five minutes of clean speech from
+    FOLDER, trains on one half and distorts the other, and then swaps the halves. Without FOLDER it uses the
+    synthetic speech that comes with torchheq.
 
     Word errors need a Kaldi data directory or a manifest whose transcripts have a few dozen different words. On
     other speech, the demo counts how often a frame is taken for another class of sound.
@@ -72,7 +76,7 @@ def demo(
         )
         if speech.sample_rate < 16000 and not methods:
             click.echo("For the pretrained front end it is upsampled to 16000 Hz.")
-        click.echo("Training on each half of them in turn, and testing on the other half.\n")
+        click.echo("Training on one half of them and testing on the other, and then the reverse.\n")
         results = compare(speech, methods, seed)
         click.echo(tabulate(results, speech))
         measure = "Word errors" if speech.transcripts else "Confusion"

@@ -20,10 +20,10 @@ _FIXED_STYLES = {UNTREATED: (_GREY, ":"), BASELINE: ("black", "--"), PRETRAINED:
 
 def draw(results: Results, source: str, measure: str, path: Path) -> None:
     """Save the picture as PNG. Its left side is about noise, and its right side about the microphone."""
-    figure = Figure(figsize=(13, 6.6), layout="constrained")
-    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[3, 2], wspace=0.04)[0]
-    left.suptitle(f"Noise: a model is trained through each method, on clean {source}", weight="bold")
-    right.suptitle("A poor microphone, with the model frozen", weight="bold")
+    figure = Figure(figsize=(14, 6.6), layout="constrained")
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[7, 4], wspace=0.04)[0]
+    left.suptitle(f"Noise, with a recognizer trained for each method on clean {source}", weight="bold")
+    right.suptitle("A poor microphone, with the recognizer frozen", weight="bold")
 
     names = list(results.retrained)[:3]  # The baselines, and the first method after them.
     axes = left.subplot_mosaic([["errors"] * 3, ["0", "1", "2"]], height_ratios=[2, 1])
@@ -56,18 +56,13 @@ def _draw_curves(axis: Axes, results: dict[str, Result], measure: str) -> None:
     for name, result in results.items():
         color, line = _FIXED_STYLES.get(name) or (_OTHER_COLORS[others.index(name) % len(_OTHER_COLORS)], "-")
         errors = [percent(result.tallies[condition]) for condition in conditions]
-        label = f"{name}: {percent(result.in_noise):.1f}"
+        label = fill(f"{name}: {percent(result.in_noise):.1f}", 30)
         axis.plot(conditions, errors, line, color=color, marker="o", markersize=4, label=label)
         highest = max(highest, *(errors[:1] if name == UNTREATED else errors))
     # Untreated speech may leave the picture, so that the differences between the methods can be seen.
     axis.set(xlabel="Signal-to-noise ratio", ylabel=f"{measure}, %", ylim=(0, 1.1 * highest))
     axis.legend(
-        title="Mean in noise",
-        loc="upper center",
-        bbox_to_anchor=(0.66, 1),
-        alignment="left",
-        edgecolor="none",
-        framealpha=0.9,
+        title="Mean in noise", loc="upper left", bbox_to_anchor=(1, 1), alignment="left", frameon=False
     )
 
 

@@ -7,8 +7,8 @@ from torchheq.cli.demo.speech import Speech
 
 _FROZEN_BASELINE = "Mean and variance"
 _WORD_ERRORS = """\
-Each cell is of {words:,} words, by speakers who are in the training half too. Brackets hold a 95% interval over
-the test clips. Another --seed splits the clips anew, and can move a figure further than that.
+Each condition is scored on {words:,} words, by speakers who are in the training half too. Brackets hold a 95%
+interval over the test clips. Another --seed splits the clips anew, and can move a figure further than that.
 This small recognizer is easily upset by noise, and a more tolerant one gains less from HEQ."""
 _CONFUSION = """\
 These are not word errors, since {obstacle}.
@@ -36,12 +36,12 @@ def tabulate(results: Results, speech: Speech) -> str:
         return row(name, [f"{percent(tally):7.1f}"], _against(tally, baseline) * (name != _FROZEN_BASELINE))
 
     lines = [
-        f"{measure} in percent, of a model that was trained on clean speech through each method.",
-        "It is tested behind a poor microphone (Mic), and at four levels of pink noise, whose mean is Noise.\n",
+        f"{measure} in percent, of a recognizer that was trained on clean speech with each method.",
+        "It is tested behind a poor microphone (Mic), and in pink noise at four SNRs. Noise is the mean of those.\n",
         row("", [f"{title:>7}" for title in (CLEAN, "Mic", *NOISY, "Noise")], f"Difference from {BASELINE}"),
         *(retrained_row(name, result) for name, result in results.retrained.items()),
-        f"\n{measure} behind that microphone when the first row's model stays frozen. Each method is fitted on",
-        "other clips from the microphone, with no transcripts.\n",
+        f"\n{measure} behind that microphone when the recognizer of the first row stays frozen. Each method",
+        "is fitted on other clips from the microphone, with no transcripts.\n",
         row("", [f"{'Mic':>7}"], f"Difference from {_FROZEN_BASELINE.lower()}"),
         *(frozen_row(name, result) for name, result in results.frozen.items()),
         "",

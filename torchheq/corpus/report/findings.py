@@ -53,8 +53,8 @@ def report(
 
 def write_report(
     layer: Model | FilePath, source: FilePath, page: FilePath, against: FilePath | None, options: Options
-) -> tuple[Summary, str]:
-    """Return the counts, and the sentences that say what was found."""
+) -> tuple[Summary, list[str]]:
+    """Return the counts, and the verdicts that open the page."""
     if against is not None and os.path.realpath(against) == os.path.realpath(source):
         raise ValueError(f"{os.fspath(source)} would be compared with itself. Give another input, or none.")
     pipelines = [open_fitted(layer, source, options)]
@@ -81,7 +81,7 @@ def write_report(
         findings.frozen_verdict = distances.verdict()
     with atomic_write(page) as file:
         file.write(render(findings).encode())
-    return summary, f"{findings.verdict} {findings.frozen_verdict}".strip()
+    return summary, [text for text in (findings.verdict, findings.frozen_verdict) if text]
 
 
 @contextmanager

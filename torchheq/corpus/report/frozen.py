@@ -19,7 +19,7 @@ def from_features(mismatch: Mismatch) -> str:
     gap = round(float(np.quantile(mismatch.untreated_gaps, 0.9)), 2)
     figures = (
         f"in the tenth of the features that differ most, the untreated sets lie at least {gap:.2f} standard "
-        f"deviations apart, and other clean speakers stay within about {_ORDINARY_GAP}"
+        f"deviations apart, whereas two groups of clean speakers stay within about {_ORDINARY_GAP}"
     )
     if gap > _ORDINARY_GAP:
         return f"For a frozen model, DomainHEQ or WaveformHEQ is worth a trial: {figures}."

@@ -12,7 +12,7 @@ from torchheq.statistics.gmm import fit_gmm
 CAVEAT = (
     "This page cannot tell whether a recognizer will make fewer errors. Features can grow alike by losing what "
     "tells words apart, and a recognizer that is trained on both conditions may not mind a difference. "
-    "To know, train yours once with CMVN and once with the model."
+    "To know, train yours once with CMVN and once with the method."
 )
 
 _NUM_GAUSSIANS = 16
@@ -79,7 +79,7 @@ def verdict(samples: list[Sample], mismatch: Mismatch | None) -> str:
         _, cmvn, ours = samples[0].gaps
         return (
             f"After CMVN, an utterance's histograms lie {cmvn:.2f} standard deviations from the whole input's, "
-            f"and after the model {ours:.2f}. To learn whether that closes a mismatch, compare with your training "
+            f"and after the method {ours:.2f}. To learn whether that closes a mismatch, compare with your training "
             "speech by --against."
         )
     if mismatch is None:
@@ -91,25 +91,27 @@ def verdict(samples: list[Sample], mismatch: Mismatch | None) -> str:
         f"The difference in points is {describe_change(mismatch)}"
     )
     if low > 0 and change > _CLEAR:
-        return f"The model leaves the two sets further apart than CMVN does: {figures}."
+        return f"The method leaves the two sets further apart than CMVN does: {figures}."
     if cmvn < _ALIKE:
-        return f"CMVN already makes the two sets alike, so there is little mismatch for the model to remove: {figures}."
+        return (
+            f"CMVN already makes the two sets alike, so the method has little mismatch to remove: {figures}."
+        )
     if high < 0 and change < -_CLEAR:
         _, theirs, size = (view.shape[1] for view in samples[0].views)
         if mismatch.kept < _LITTLE or size < theirs:
             loss = f"{size} features of {theirs}" if size < theirs else f"{mismatch.kept:.0%} of the variance"
             return (
-                f"The two sets grow closer, but perhaps only because the model keeps just {loss}: {figures}."
+                f"The two sets grow closer, but perhaps only because the method keeps just {loss}: {figures}."
             )
         if mismatch.kept < _MOST:
-            figures += f". However, the model keeps only {mismatch.kept:.0%} of the variance"
-        return f"The model brings the two sets closer than CMVN does, so it is worth a trial: {figures}."
+            figures += f". However, the method keeps only {mismatch.kept:.0%} of the variance"
+        return f"The method brings the two sets closer than CMVN does, so it is worth a trial: {figures}."
     if low > 0 or high < 0:
         effect = (
             "leaves the two sets a little further apart" if low > 0 else "brings the two sets a little closer"
         )
-        return f"The model {effect} than CMVN does, but by too little to be likely to change the errors: {figures}."
-    return f"The model does not bring the two sets clearly closer than CMVN does: {figures}."
+        return f"The method {effect} than CMVN does, but by too little to be likely to change the errors: {figures}."
+    return f"The method does not bring the two sets clearly closer than CMVN does: {figures}."
 
 
 def describe_change(mismatch: Mismatch) -> str:

@@ -12,7 +12,7 @@ from torchheq.corpus.formats import printable
 from torchheq.corpus.report.mismatch import CAVEAT, Mismatch, Sample, describe_change
 from torchheq.corpus.report.references import CURVE_CDF_VALUES
 
-_VIEWS = "Untreated", "After CMVN", "After the model"
+_VIEWS = "Untreated", "After CMVN", "After the method"
 _MAX_FEATURES = 256
 _NUM_FIRST = 3  # These features are drawn at the top of the page, and the others at its end.
 _MAX_ROWS = 200
@@ -76,7 +76,7 @@ def render(findings: Findings) -> str:
         title: f"{item.name}: {item.summary.utterances:,} utterances, {item.summary.frames:,} frames, "
         f"{item.views[0].shape[1]} features"
         for title, item in zip(["Input", "Against"], findings.samples, strict=False)
-    } | {"Front end": findings.front_end, "Model": findings.layer}
+    } | {"Front end": findings.front_end, "Method": findings.layer}
     rows = "".join(f"<tr><th>{name}<td><pre>{_text(fact)}</pre>" for name, fact in facts.items() if fact)
     first_plots, other_plots = _plots(findings) if first.summary.utterances else ("", "")
     sections = [
@@ -120,8 +120,8 @@ def _table(headings: list[str], rows: list) -> str:
 def _beside_cmvn(findings: Findings) -> str:
     rows = [["Gap between the input's utterances", *(f"{gap:.2f}" for gap in findings.samples[0].gaps)]]
     text = (
-        "A gap is the mean distance between quantiles, in standard deviations. HEQ closes it by design, "
-        "so it shows how much there is to equalize, and not what that gains."
+        "A gap is the mean distance between the quantiles of two histograms, in standard deviations. HEQ closes "
+        "it by design, so it shows how much there is to equalize, and not how much a recognizer would gain."
     )
     if mismatch := findings.mismatch:
         rows += [
@@ -130,11 +130,13 @@ def _beside_cmvn(findings: Findings) -> str:
         ]
         text += (
             " The last row is the fairer test, as it sees all the features of a frame together. It is how often "
-            "two Gaussian mixtures name the set of a frame from an utterance that they have not seen, with a 95% "
-            "interval over utterances. 50% is chance. Other speakers and other words count as a difference too. "
-            "The verdict rests on the model's figure less CMVN's on the same utterances, which can be clear even if "
-            f"their two intervals overlap. In points it is {describe_change(mismatch)}. "
-            f"The model's output keeps {mismatch.kept:.0%} of the variance of CMVN's, by linear regression."
+            "a classifier of two Gaussian mixtures says correctly which set a frame comes from, in utterances that it "
+            "was not trained on. Chance is 50%, and the brackets hold a 95% interval over utterances. Other speakers "
+            "and other words also make the sets easier to tell apart.</p><p>"
+            "The verdict rests on the difference between the method and CMVN on the same utterances, which can be "
+            f"clear even if their two intervals overlap. In points it is {describe_change(mismatch)}. "
+            "Sets can also grow alike by losing information. As a check on that, linear regression recovers "
+            f"{mismatch.kept:.0%} of the variance of CMVN's output from the method's."
         )
     return f"<h2>Beside CMVN</h2>{_table(['Lower is closer', *_VIEWS], rows)}<p>{text}</p>"
 
@@ -149,7 +151,7 @@ def _outliers(findings: Findings) -> str:
         "<p>The distance is the mean gap between an utterance's quantiles and the reference's, in standard "
         f"deviations, over all features. The input is compared with {findings.input_meaning}. "
         "A large distance points to noise, another channel, or a very short utterance. "
-        "There is no distance after a model that has no reference for its output.</p>"
+        "There is no distance after a method that has no reference for its output.</p>"
     ) + _table(["Utterance", "Frames", "Distance before", "Distance after", "Furthest feature"], rows)
 
 
@@ -190,11 +192,11 @@ def _plots(findings: Findings) -> tuple[str, str]:
         f"<h2>{'The features that differ most' if findings.mismatch else 'The first features'}</h2>"
         f"<p>The histograms are of {len(samples[0].groups):,} frames drawn at random. The input is orange, "
         + ("the other set is blue, " if len(samples) > 1 else "")
-        + "and a thin line is the reference. "
+        + "and a thin line is the reference distribution. "
         + (
-            "The curve gives the output for each CDF value, from an utterance's lowest value (0) to its highest (1)."
+            "The curve gives the output for each CDF value, from the lowest input (0) to the highest (1)."
             if has_curves
-            else "This model has no single reference curve for its output."
+            else "This method has no single reference curve for its output."
         )
         + (" The blue curves are those of the classes." if findings.class_curves else "")
         + f"</p>{table(first)}"

@@ -30,7 +30,7 @@ def input_reference(steps: list[Step], sample: np.ndarray) -> tuple[np.ndarray, 
     if curve is None:
         return quantiles(finite(sample), CURVE_CDF_VALUES), "the distribution of this whole input"
     if steps[0].num_features:  # It was fitted, so its curve is on the scale of the input.
-        return curve, "the model's reference"
+        return curve, "the method's reference"
     masked = np.ma.masked_invalid(sample.astype(np.float64))
     scaled = masked.mean(axis=0).filled(0) + masked.std(axis=0).filled(0) * curve
     return scaled, "a normal distribution with the mean and spread of this whole input"

@@ -116,7 +116,9 @@ class Survey:
     def findings(self) -> Findings:
         front, sample = self.front, self.sample()
         parts = (
-            ["The model's own features, untreated"] if front._is_sealed else [front.enhancer, front.extractor]
+            ["The method's own features, untreated"]
+            if front._is_sealed
+            else [front.enhancer, front.extractor]
         )
         findings = Findings(
             samples=[sample],
