@@ -23,8 +23,12 @@ _OFFSET_PRIOR = 0.01  # An offset needs far fewer frames than a matrix, so it ge
 class MLLR(Module):
     r"""Move a model's means by one affine map for each regression class, learned from the speech heard so far.
 
-    With :math:`\xi_m` a 1 and then Gaussian :math:`m`'s mean, and :math:`\gamma_{tm}` its posteriors, feature
-    :math:`i` of the mean becomes :math:`\mu_{mi} + d_i^T \xi_m`, where over the Gaussians of its class
+    This is maximum-likelihood linear regression, a baseline for :class:`ModelHEQ`.
+
+    Let :math:`\xi_m` hold a 1 and then the mean of Gaussian :math:`m`, and let :math:`\gamma_{tm}` be that
+    Gaussian's posterior in frame :math:`y_t`. Feature :math:`i` of the mean becomes
+    :math:`\mu_{mi} + d_i^T \xi_m`, where :math:`d_i` solves this equation, summed over the Gaussians of its
+    class:
 
     .. math:: \sum_{t,m} \gamma_{tm} \xi_m \xi_m^T d_i / \sigma_{mi}^2
         = \sum_{t,m} \gamma_{tm} (y_{ti} - \mu_{mi}) \xi_m / \sigma_{mi}^2.
@@ -32,8 +36,8 @@ class MLLR(Module):
     :meth:`update` adds to these sums, a call solves them, and :meth:`reset` forgets them. They are buffers, so
     ``save`` keeps a speaker's adaptation. Always pass the original model, never an adapted one.
 
-    Classes are k-means clusters of the means. Instead of a tree with thresholds, a ridge holds each class near
-    the map of all classes together, and that map near the identity, until their own frames outweigh it.
+    Classes are k-means clusters of the means. There is no regression tree. Instead, a ridge holds each class's
+    map near the one that all classes share, and that one near the identity, until they have enough frames.
 
     Learning from the recognizer's own transcripts works only while most of them are right. In heavy noise it can
     do worse than no adaptation.
@@ -41,8 +45,8 @@ class MLLR(Module):
     Args:
         num_features: Size of the last axis.
         num_classes: Number of regression classes.
-        prior_frames: Frames that the ridge is worth against a map's matrix; against its offset, a hundredth
-            as many. 0 gives the plain maximum-likelihood maps.
+        prior_frames: The strength of the ridge, as a number of frames. A map's offset is held only a hundredth
+            as firmly as its matrix. 0 gives the plain maximum-likelihood maps.
 
     Example:
         >>> means, variances = torch.tensor([[0.0], [4.0]]), torch.ones(2, 1)
@@ -110,7 +114,7 @@ class MLLR(Module):
             variances: Diagonal covariances, of the same shape.
             features: Shape ``(batch, time, feature)`` or ``(time, feature)``. A frame with a NaN or an
                 infinity is left out.
-            posteriors: Each frame's share in each Gaussian, ``(batch, time, ...)`` or ``(time, ...)``.
+            posteriors: Each Gaussian's posterior in each frame, ``(batch, time, ...)`` or ``(time, ...)``.
             lengths: Frames in each utterance, shape ``(batch,)``.
             states: An alignment: each frame's index into the first axis of ``means``, or -1 to leave the
                 frame out. ``posteriors`` then lacks that axis, which suits a large model.

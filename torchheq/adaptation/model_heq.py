@@ -30,16 +30,16 @@ _PRIOR_FRAMES = 10  # So many frames vote for the trained variances in each EM s
 class ModelHEQ(Fittable):
     r"""Move a clean model's Gaussians to where each utterance's features lie.
 
-    The method of "Histogram equalization to model adaptation for robust speech recognition" (2010). A mean
-    goes to the utterance's quantile at its CDF value in the training data, :math:`C_Y^{-1}(C_X(\mu))`. All the
-    variances of a feature are then multiplied by one factor. The paper's is
+    This is the method of "Histogram equalization to model adaptation for robust speech recognition" (2010). With
+    :math:`C_X` the CDF of the training data and :math:`C_Y` that of the utterance, a mean :math:`\mu` becomes
+    :math:`C_Y^{-1}(C_X(\mu))`. All the variances of a feature are then multiplied by one factor. The paper's is
 
     .. math:: 1 - \beta + \beta \, \sigma_Y^2 / \sigma_X^2, \qquad
         \beta = \mathrm{clip}(0.9 - 0.028 \, \mathrm{SNR}, 0, 1),
 
-    with the variances of the utterance and of the training data. That also shrinks cepstra whose Gaussians
-    noise has widened, so by default the factor is instead the one that makes the utterance most likely, with
-    the adapted Gaussians taken as one mixture of equal weights.
+    with the variances of the utterance and of the training data. That rule narrows even the Gaussians that noise
+    has widened, so by default the factor is instead the one that makes the utterance most likely, with the
+    adapted Gaussians taken as one mixture of equal weights.
 
     ``fit`` takes the features on which the model was trained. Values that are not finite are left out, and a
     feature with none leaves the model as it is. Gradients reach the model and the features.
@@ -100,8 +100,8 @@ class ModelHEQ(Fittable):
             variances: Diagonal covariances, of the same shape.
             features: Shape ``(batch, time, feature)`` or ``(time, feature)``.
             lengths: Frames in each utterance, shape ``(batch,)``.
-            snr: For the ``"snr"`` rule: in dB, one for all utterances or one for each. By default
-                :meth:`estimate_snr`.
+            snr: The signal-to-noise ratio in dB for the ``"snr"`` rule, either one for all utterances or one
+                for each. By default it comes from :meth:`estimate_snr`.
 
         Returns:
             Means and variances in the model's dtype, shape ``(batch, ..., feature)``; no batch axis if
@@ -140,7 +140,7 @@ class ModelHEQ(Fittable):
         return moved, torch.ones_like(moved[:, :1])
 
     def estimate_snr(self, features: Tensor, lengths: Lengths = None) -> Tensor:
-        """Each utterance's mean frame energy over that of its first ``noise_frames``, in dB; 0 if it is empty."""
+        """Return each utterance's mean frame energy over that of its first ``noise_frames``, in dB (0 if empty)."""
         batch, checked = as_batch(features, lengths, self.num_features)
         finite = frame_mask(checked, batch.shape[1]) & batch[..., 0].isfinite()
         energies = self.energy_scale * batch[..., 0]

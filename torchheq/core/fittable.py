@@ -48,18 +48,19 @@ class Fittable(Module):
         The result depends on ``seed``, but not on the order or batching of the utterances, beyond rounding. It
         runs on the layer's device if that is not the CPU, and otherwise where the data is.
 
-        Least-squares fits use every frame. Table quantiles are exact up to 4,096 frames, and within about 1/4000
-        in probability beyond. Mixtures take 20 EM steps on a sample of up to 65,536 frames, then one on all.
+        Least-squares fits use every frame. Quantiles are exact up to 4,096 frames, and beyond that within about
+        1/4000 in probability. Mixtures take 20 EM steps on a sample of up to 65,536 frames, then one on all.
 
         Args:
-            data: A re-iterable of ``(time, feature)`` tensors or arrays, or of ``(features, lengths)``
-                batches, such as a DataLoader. It is read several times. A layer with nothing to learn
-                does not read it.
+            data: A list, a DataLoader or anything else that can be read several times. Its items are
+                ``(time, feature)`` tensors or arrays, or ``(features, lengths)`` batches. A layer with nothing to
+                learn does not read it.
             labels: An integer class for each frame, in the same order and form, for layers that use them.
-            clean: The parallel clean version of each noisy utterance, likewise.
+            clean: The clean version of each noisy utterance, in the same order and form, for layers that use it.
             seed: Decides the sampling and the starting points. The global generator is not used.
             distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
-                its share of the data, and all end with the statistics of the whole. False fits alone.
+                its share of the data, and all end with the statistics of the whole. With False, a process
+                fits alone.
 
         Returns:
             This layer.
@@ -107,7 +108,7 @@ class Fittable(Module):
         return super().train(mode)
 
     def learn(self, data: TrainingData) -> None:
-        """Write this to fill the state from training data, in place. ``fit`` calls it."""
+        """A subclass writes this to fill its state from the training data, in place. ``fit`` calls it."""
 
     _learn = learn
 

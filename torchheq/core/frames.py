@@ -22,14 +22,18 @@ _EMPTY = "Cannot fit: the training data has no usable frames. It is empty, or {}
 
 @dataclass(frozen=True)
 class Frames:
-    """A re-readable stream of chunks. A chunk is each frame's key, then ``(frame, ...)`` tensors."""
+    """The training frames without their padding, as :meth:`TrainingData.frames` gives them.
+
+    They are read again in chunks on each pass, so they never lie in memory together. A chunk holds a random key
+    for each frame, and then the ``(frame, ...)`` tensors that were selected, by default just the features.
+    """
 
     chunks: Callable[[], Iterator[Tensors]]
     distributed: bool
     why_unusable: str = "every frame has a NaN or infinity"
 
     def finite(self) -> "Frames":
-        """Only the frames in which every value is finite."""
+        """Keep only the frames in which every value is finite."""
 
         def keep(chunk: Tensors) -> Tensors:
             good = torch.stack([column[..., None].isfinite().flatten(1).all(1) for column in chunk]).all(0)
@@ -40,7 +44,8 @@ class Frames:
     def total(self, statistic: Callable[..., Tensors], maxima: Sequence[int] = ()) -> Tensors:
         """Sum ``statistic(*tensors)`` over all chunks and processes, in float64, in one pass.
 
-        For the results whose positions are in ``maxima``, take the maximum instead.
+        ``statistic`` takes a chunk's tensors, and returns a tuple of sums over its frames. For the entries of
+        that tuple whose indices are in ``maxima``, the maximum is kept instead of the sum.
         """
         totals: list[Tensor] = []
         for keys, *columns in self.chunks():
@@ -57,7 +62,7 @@ class Frames:
         return tuple(totals)
 
     def sample(self, size: int) -> Tensors:
-        """Draw up to ``size`` frames uniformly, in random order, in one pass: those with the lowest keys."""
+        """Draw up to ``size`` frames uniformly, in random order and in one pass. Those with the lowest keys win."""
         reservoir = _Reservoir(size)
         for chunk in self.chunks():
             reservoir.add(chunk)

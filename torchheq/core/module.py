@@ -24,8 +24,8 @@ class Module(StoredState):
     another such module, or a list of them. The module can then be rebuilt from its arguments and its ``state_dict``.
 
     Attributes:
-        look_ahead: Set this to the steps of input (samples or frames) that ``transform_chunk`` awaits after an
-            output's first.
+        look_ahead: A subclass that streams sets this to its delay. That is the number of further samples or frames
+            that ``transform_chunk`` must be given, after the one at which an output starts, to return that output.
     """
 
     look_ahead = 0
@@ -56,19 +56,20 @@ class Module(StoredState):
         super().__setattr__(name, value)
 
     def transform_chunk(self, values: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
-        """Write this in an enhancer, an extractor or a `FeatureLayer` that streams, to give ``(output, lengths)``.
+        """A subclass that streams writes this, to map one chunk of each stream to ``(output, lengths)``.
 
-        Keep all state in ``stream``. A stream of length 0 must stay as it was.
+        Keep all state in ``stream``. If a stream's chunk has length 0, its state must stay as it was.
         """
         raise CannotStream.because(self, self._causal_alternative)
 
     _step = transform_chunk
 
     def register_state(self, name: str, value: Tensor, *, trainable: bool = False) -> None:
-        """Keep a tensor that fitting or training fills, in a buffer or a parameter. Read it by ``.to(features)``.
+        """Keep a tensor that fitting or training fills, as a buffer or, if ``trainable``, as a parameter.
 
-        Flags and indices become floating point too: trainers that average checkpoints refuse booleans, or
-        sum integers without dividing them.
+        It may lie on another device or in another precision than the input, so read it by ``.to(features)``.
+        Flags and indices become floating point too: trainers that average checkpoints refuse booleans, or sum
+        integers without dividing them.
         """
         default = torch.get_default_dtype()
         self._half_dtype = default if default in HALF else None
@@ -85,8 +86,8 @@ class Module(StoredState):
     def register_constant(self, name: str, compute: Callable[[], Tensor]) -> None:
         """Keep the float32 result of ``compute()``, which follows from the arguments and is never stored.
 
-        It moves with the module, but is no buffer: loaders that build on the meta device leave a buffer unset
-        unless the checkpoint has it.
+        It moves with the module, but is not a buffer, because loaders that build on the meta device leave a
+        buffer unset unless the checkpoint has it.
         """
         device = default_device()
         with torch.device("cpu"):

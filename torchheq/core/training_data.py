@@ -23,7 +23,14 @@ _EDGE = 20  # Frames past the end of the speech that a window, deltas or a convo
 
 @dataclass(frozen=True)
 class Batch:
-    """Padded utterances. ``extras`` holds ``(batch, time, ...)`` companions such as labels, by keyword."""
+    """One padded batch of the training data.
+
+    Attributes:
+        features: Shape ``(batch, time, feature)``.
+        lengths: Frames in each utterance, shape ``(batch,)``.
+        extras: Whatever ``fit`` was given as ``"labels"`` or ``"clean"``, with shape ``(batch, time, ...)``.
+        keys: A hash of each utterance, which decides the frames that are sampled from it.
+    """
 
     features: Tensor
     lengths: Tensor
@@ -37,7 +44,11 @@ class Batch:
 
 @dataclass(frozen=True)
 class TrainingData:
-    """This process's share of the training set. Each iteration reads it again."""
+    """What ``learn`` is given: this process's share of the training set.
+
+    Each call of ``batches()`` reads it again, and yields a :class:`Batch` at a time. Most layers need only
+    :meth:`frames`.
+    """
 
     batches: Callable[[], Iterator[Batch]]
     keywords: frozenset[str]

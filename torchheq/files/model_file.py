@@ -47,11 +47,14 @@ def save(
 ) -> None:
     """Write a layer or a front end to one safetensors file, with a checksum. It appears whole or not at all.
 
-    The tensors are the ``state_dict``. The header's metadata holds ``format`` (``torchheq``), ``format_version``
-    (1), ``written_by``, and as JSON the ``layer`` and any ``extractor`` and ``enhancer``: ``{"class": ...,
-    "arguments": {...}}``, nested for inner layers, with ``"extension"`` in the place of ``"class"`` for a class
-    of your own. ``checksum`` is the SHA-256 of those keys and of each tensor's name, dtype, shape and bytes; a
-    file without one loads unchecked.
+    :func:`load` reads it back. For other programs that would read it, the tensors are the ``state_dict``, and the
+    header's metadata has these keys:
+
+    - ``format`` is ``torchheq``, ``format_version`` is 1, and ``written_by`` names the release.
+    - ``layer``, and any ``extractor`` and ``enhancer``, are JSON of the form ``{"class": ..., "arguments": {...}}``,
+      nested for inner layers. A class of your own has ``"extension"`` in the place of ``"class"``.
+    - ``checksum`` is the SHA-256 of those keys and of each tensor's name, dtype, shape and bytes. A file without
+      one loads unchecked.
 
     Args:
         layer: Any of the package's front ends, layers, extractors or model adapters, or a class of your own
@@ -59,7 +62,7 @@ def save(
         path: The file to write or replace.
         extractor: The :class:`MFCC` or :class:`LogMel` that made the layer's features. With it,
             ``torchheq apply`` can run the model on audio.
-        enhancer: The :class:`MMSELSA` that ran before the extractor.
+        enhancer: The :class:`MMSELSA` or :class:`WaveformHEQ` that ran before the extractor.
     """
     parts = {"layer": layer, "extractor": extractor, "enhancer": enhancer}
     for part in parts.values():
@@ -108,8 +111,9 @@ def save_parts(front: FrontEnd, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Any:
     """Read the layer that :func:`save` or ``torchheq fit`` wrote, onto the CPU. No pickle is run.
 
-    A front end that was given to :func:`save` comes back whole. An extractor or enhancer that was stored beside
-    a layer does not: :func:`load_front_end` joins the three.
+    A front end that was given to :func:`save` comes back whole. If the file holds an extractor or an enhancer
+    beside a layer, as those of ``torchheq fit`` do, only the layer is returned. :func:`load_front_end` joins them
+    all.
 
     Raises:
         ValueError: If the file is truncated, damaged, not a torchheq model, or from a newer release.
@@ -138,7 +142,9 @@ def load_front_end(path: str | os.PathLike[str]) -> FrontEnd:
             raise ValueError(f"it is a {type(main).__name__}, which does not transform features.")
         return FrontEnd(extractor, main, enhancer=enhancer)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{os.fspath(path)} is no front end: {error} Open it with torchheq.load.") from None
+        raise ValueError(
+            f"{os.fspath(path)} is not a front end: {error} Open it with torchheq.load."
+        ) from None
 
 
 def read_model(path: str | os.PathLike[str]) -> Model:

@@ -43,7 +43,8 @@ def plot(layer: nn.Module, features: Tensor | None = None, lengths: Lengths = No
 
     Args:
         layer: A feature layer, a `Sequential`, a `FrontEnd` or a `WaveformHEQ`.
-        features: What ``layer`` is called with, so samples if it takes audio. Of a batch, the first utterance is drawn.
+        features: An input for ``layer``, which means samples if it takes audio. Of a batch, only the first
+            utterance is drawn.
         lengths: As in a call of ``layer``.
 
     Returns:

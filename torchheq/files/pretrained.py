@@ -19,8 +19,8 @@ def pretrained(name: str, *, sample_rate: int = 16000, resample: bool = False) -
 
     Args:
         name: ``"robust"`` gives 39 normalized cepstra, and ``"robust-mels"`` 80 normalized log-mels.
-            ``"robust-live"`` gives 39 cepstra by ``stream`` too, 95 ms late.
-        sample_rate: That of your audio. The weights are for 16 kHz, and any other rate is refused unless you pass
+            ``"robust-live"`` gives 39 cepstra, and can also ``stream``, with a delay of 95 ms.
+        sample_rate: The rate of your audio. The weights are for 16 kHz, and any other rate is refused unless you pass
             ``resample=True``. A tensor does not say its rate, so always pass yours.
         resample: Put a :class:`Resample` in front. It streams too, and adds a few milliseconds of delay.
 

@@ -9,7 +9,9 @@ from torchheq.functional.arma import MAX_ORDER, smooth
 
 
 class ARMA(FeatureLayer):
-    r"""Smooth each feature over time. It belongs after normalization, in training and in testing alike.
+    r"""Smooth each feature over time, with an autoregressive moving average.
+
+    It belongs after normalization, in training and in testing alike.
 
     .. math:: y_t = (y_{t-M} + \dots + y_{t-1} + x_t + \dots + x_{t+M}) / (2M + 1)
 

@@ -11,10 +11,11 @@ from torchheq.functional.products import matmul
 
 
 class Cepstra(FrameLayer):
-    r"""Keep the first terms of each frame's orthonormal DCT-II, so that bands can be equalized before it.
+    r"""Turn bands into cepstra, by keeping the first terms of each frame's orthonormal cosine transform (DCT-II).
 
-    On log-mels this gives Kaldi's MFCCs without energy or lifter. A NaN marks its whole frame. So that the layer
-    can ``stream``, an infinity counts as the lowest or highest finite value of its own frame.
+    On log-mels this gives Kaldi's MFCCs without energy or lifter. As a layer of its own, it lets you equalize the
+    bands first. A NaN makes its whole frame NaN. So that the layer can ``stream``, an infinity counts as the
+    lowest or highest finite value of its own frame.
 
     Args:
         num_features: Number of bands.

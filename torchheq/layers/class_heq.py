@@ -24,11 +24,11 @@ _TYING_STARTS = 30
 class ClassHEQ(ClassWiseHEQ):
     """Equalize the frames of each acoustic class among themselves, to that class's training histogram.
 
-    This is the class-based HEQ of EURASIP JASP 2007, article 67870 (equations 11 to 14). A histogram
-    :class:`TableHEQ`, ``.global_heq``, comes first. Each frame of its output goes to the nearest of
-    ``num_clusters`` k-means centroids, and those are tied into ``num_classes`` by k-means again. It needs no
-    labels. The paper does not say which covariance its Mahalanobis distance uses; ours is the diagonal one
-    of all equalized training frames.
+    This is the class-based HEQ of EURASIP JASP 2007, article 67870 (equations 11 to 14). All frames are first
+    equalized together by ``.global_heq``, a :class:`TableHEQ`. Each then goes to the nearest of ``num_clusters``
+    k-means centroids, which a second k-means has tied into ``num_classes`` classes. It needs no labels. The paper
+    does not say which covariance its Mahalanobis distance uses; ours is the diagonal one of all equalized
+    training frames.
 
     The choice of class passes no gradient; the ranks within a class do.
 
@@ -38,7 +38,7 @@ class ClassHEQ(ClassWiseHEQ):
     Args:
         num_features: Size of the last axis.
         num_classes: Number of tied classes, each with its own histograms.
-        num_clusters: Number of centroids. With ``num_classes`` of them, the classes are untied.
+        num_clusters: Number of centroids. If it equals ``num_classes``, each centroid is a class.
         num_bins: Bins of equal width in each cumulative histogram.
         min_frames: A class with fewer frames in the utterance gets global HEQ.
         cdf: How a frame's CDF value is found, globally and within a class; :class:`Rank` by default.

@@ -16,13 +16,13 @@ class HLDA(FeatureLayer):
     r"""Project each frame and its neighbours onto the directions that best tell classes apart.
 
     Computes :math:`y_t = A ([x_{t-K}; \dots; x_{t+K}] - m)`. ``fit(data, labels=...)`` needs a class for each
-    frame, such as its HMM state, and leaves out frames with a negative label. It starts :math:`A` from LDA and
-    updates it row by row, to raise the likelihood of one diagonal Gaussian per class (heteroscedastic LDA).
-    Each output has mean 0 and variance 1 on the training data.
+    frame, such as its HMM state, and leaves out frames with a negative label. It starts :math:`A` from linear
+    discriminant analysis (LDA), and updates it row by row to raise the likelihood of one diagonal Gaussian per
+    class, which makes it heteroscedastic LDA. Each output has mean 0 and variance 1 on the training data.
 
-    It normalizes nothing by itself: the baseline of Chen, Lin and Chen (2008) is ``Sequential(HLDA(...), CMVN())``.
-    The first and last frames repeat beyond the ends. A NaN marks its whole frame, and counts as the training
-    mean for its neighbours.
+    It does not normalize an utterance, so the baseline of Chen, Lin and Chen (2008) is
+    ``Sequential(HLDA(...), CMVN())``. The first and last frames repeat beyond the ends. A NaN makes its whole
+    frame NaN, and counts as the training mean for its neighbours.
 
     Args:
         num_features: Size of the last axis.

@@ -12,9 +12,10 @@ from torchheq.layers.reference import BasisHEQ
 class PolynomialHEQ(BasisHEQ):
     r"""Map each frame's CDF value through a polynomial: :math:`y_t = \sum_m a_m u_t^m`.
 
-    This is the "PHEQ" of Chen, Lin and Chen (2008). ``fit`` finds the least-squares map from the training
-    frames' CDF values, each within its own utterance, to their values. The curve is not forced to be monotone.
-    It is stored as Legendre coefficients, which float32 holds better than those of the powers.
+    Chen, Lin and Chen (2008) call this "PHEQ", but it is not our :class:`PHEQ`. ``fit`` ranks each training
+    utterance by itself, and finds the least-squares map from those CDF values :math:`u_t` to the features. The
+    curve is not forced to be monotone. It is stored as Legendre coefficients, which float32 holds better than
+    those of the powers.
 
     The fitted curve returns features on the scale of the training data, and not standardized ones. Before a neural
     model, use :class:`PHEQ`, or put :class:`CMVN` first.

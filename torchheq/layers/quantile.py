@@ -17,13 +17,14 @@ _NUM_EXPONENTS = 201  # From 1/3 to 3, about 1% apart.
 class QuantileHEQ(FeatureLayer):
     r"""Bend each feature by a power function, so that a few of its quantiles come near the training ones.
 
-    For non-negative features such as root-compressed mel energies, the utterance's quantiles :math:`Q_k` are
-    floored at the training ones, :math:`S = Q_K` is the largest, and
+    The published form is for non-negative features, such as root-compressed mel energies. It takes :math:`K`
+    quantiles :math:`Q_k` of the utterance, and raises any that lies below the training one to that value. With
+    :math:`S = Q_K` the largest, it computes
 
     .. math:: y = S (a (x / S)^g + (1 - a) x / S),
 
     with the :math:`a \in [0, 1]` and :math:`g \in [1, 3]` that bring :math:`Q_1, \dots, Q_{K-1}` nearest to the
-    training quantiles. Those are the utterances' own, averaged over the training frames.
+    training quantiles. Those are the means of the training utterances' own quantiles, weighted by their lengths.
 
     The signed form, for cepstra and log energies, is our extension: the same curve maps the utterance's range
     onto the training range, with no floor and :math:`g \in [1/3, 3]`. A constant gives the training median.

@@ -18,10 +18,10 @@ from torchheq.layers.cdf import CDF, check_cdf
 class SpatioTemporalHEQ(FeatureLayer):
     r"""Restore each frame from the CDF values of all its features and those of its neighbours.
 
-    Computes :math:`y_t = W [u_{t-K}; \dots; u_{t+K}] + b`, the STHEQ of Chen, Lin and Chen (2008). ``fit`` finds
-    the least-squares map to the training features. The first and last frames repeat beyond the ends, and a
-    missing value counts as the median for its neighbours. The paper applies it to the static features: follow
-    it with :class:`Deltas`.
+    Computes :math:`y_t = W [u_{t-K}; \dots; u_{t+K}] + b`, where :math:`u_t` holds the CDF values of frame
+    :math:`t`. This is the STHEQ of Chen, Lin and Chen (2008). ``fit`` finds the least-squares map to the training
+    features. The first and last frames repeat beyond the ends, and a NaN counts as the median for its neighbours.
+    The paper applies it to the static features: follow it with :class:`Deltas`.
 
     Args:
         num_features: Size of the last axis.

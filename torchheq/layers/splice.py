@@ -17,13 +17,15 @@ from torchheq.statistics.gmm import GMM, weighted_sums
 class SPLICE(PairedCompensation):
     r"""Add to each noisy frame the correction that frames like it needed in training.
 
-    Stereo-based piecewise linear compensation. ``fit(noisy, clean=clean)`` trains ``.gmm`` on the noisy
-    frames :math:`y`, and ``.offsets`` on their differences from the clean ones :math:`x`:
+    This is stereo-based piecewise linear compensation, where "stereo" means paired noisy and clean recordings.
+    ``fit(noisy, clean=clean)`` trains ``.gmm`` on the noisy frames :math:`y`, and ``.offsets`` on their
+    differences from the clean ones :math:`x`:
 
     .. math:: \hat x = y + \sum_m p(m|y) r_m, \qquad r_m = \sum_t p(m|y_t) (x_t - y_t) / \sum_t p(m|y_t).
 
-    A Gaussian with no frames has an offset of 0. A frame's result depends on that frame alone, so the layer
-    can ``stream``. A NaN counts as the training mean in the posteriors, and an infinity as the mixture's end.
+    A Gaussian with no frames has an offset of 0. A frame's result depends on that frame alone, so the layer can
+    ``stream``. In the posteriors a NaN counts as the training mean. An infinity counts as the furthest value that
+    lies within four standard deviations of any Gaussian.
 
     Args:
         num_features: Size of the last axis.

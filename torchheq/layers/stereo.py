@@ -19,14 +19,16 @@ _BLOCK = 8  # Gaussians whose maps are held at a time.
 class StereoHEQ(PairedCompensation):
     r"""Equalize each noisy frame to clean speech, within the Gaussians of a joint mixture of the two.
 
-    The method of Al-Wakeel et al. (2015). ``fit(noisy, clean=clean)`` trains ``.gmm`` on frames that hold the
-    clean features :math:`x` and then the noisy ones :math:`y`. Gaussian :math:`m` maps each feature by
+    This is the method of Al-Wakeel et al. (2015), where "stereo" means paired noisy and clean recordings.
+    ``fit(noisy, clean=clean)`` trains ``.gmm`` on frames that hold the clean features :math:`x` and then the
+    noisy ones :math:`y`. Gaussian :math:`m` maps each feature by
 
     .. math:: \hat x_m = \mu_{x,m} + \sigma_{x,m} \, \mathrm{clip}((y - \mu_{y,m}) / \sigma_{y,m}, -4, 4).
 
-    This is what the paper's two tables of one sigmoid CDF give, without their rounding to 100 bins. No ranks
-    are taken, so a frame's result depends on that frame alone and the layer can ``stream``. A NaN counts as
-    the training mean when its frame's Gaussians are chosen, and an infinity as the mixture's end.
+    This is what the paper's two tables of one sigmoid CDF give, without their rounding to 100 bins. No ranks are
+    taken, so a frame's result depends on that frame alone and the layer can ``stream``. A NaN counts as the
+    training mean when its frame's Gaussians are chosen. An infinity counts as the furthest value that lies within
+    four standard deviations of any Gaussian.
 
     Args:
         num_features: Size of the last axis.

@@ -18,10 +18,10 @@ from torchheq.layers.table import TableHEQ
 class SubbandHEQ(FeatureLayer):
     r"""Equalize, split the cepstra into two bands, equalize each band, and add them.
 
-    With :math:`c_d` the output of a :class:`TableHEQ`, the bands are :math:`(c_d + c_{d-1}) / 2` and
-    :math:`(c_d - c_{d-1}) / 2`, where :math:`c_{-1} = 0`. Each is equalized to its own training distribution,
-    which corrects some of the change that noise makes to the correlation of neighbours. Beside a missing value,
-    a feature gets the first equalization only.
+    Let :math:`c_d` be cepstrum :math:`d` after a :class:`TableHEQ`. The two bands are :math:`(c_d + c_{d-1}) / 2`
+    and :math:`(c_d - c_{d-1}) / 2`, where :math:`c_{-1} = 0`. Each is equalized to its own training distribution,
+    which corrects some of the change that noise makes to the correlation of neighbours. Beside a NaN, a feature
+    gets the first equalization only.
 
     The fitted curve returns features on the scale of the training data, and not standardized ones. Before a neural
     model, use :class:`PHEQ`, or put :class:`CMVN` first.

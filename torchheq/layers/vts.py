@@ -27,7 +27,8 @@ _DAMPING = 20.0  # Frames' worth of weight that holds a step back.
 class VTS(Compensation):
     r"""Estimate each utterance's noise and channel, and undo them under a GMM of clean speech.
 
-    In log-mels, noise :math:`n` and a channel :math:`h` shift clean Gaussian :math:`k` by
+    This is compensation by a first-order vector Taylor series. In log-mels, noise :math:`n` and a channel
+    :math:`h` shift clean Gaussian :math:`k` by
 
     .. math:: g_k = h + \ln(1 + \exp(p (n - \mu_k - h))) / p,
 

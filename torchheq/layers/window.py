@@ -19,20 +19,26 @@ from torchheq.statistics.quantiles import distribution
 class WindowRank(CDF):
     """Give each frame the CDF value that :class:`Rank` would give it within a window of its neighbours.
 
-    Ties, weights, NaN and infinities are treated as by :class:`Rank`, and the input gets the gradient of the
-    soft rank in each window. Time grows as frames times window; memory as frames alone.
+    Ties, weights, NaN and infinities are treated as by :class:`Rank`, and the input gets the gradient of the soft
+    rank in each window. The time grows with the number of frames times the window, and the memory only with the
+    number of frames.
 
     ``GaussianHEQ(cdf=WindowRank(300))`` is feature warping. A causal window starts almost empty, so the first
-    frame comes out as the median and leading silence is spread over the whole reference. ``warm_up`` mends that,
-    but its quantiles hold back the correction of a mismatch until they have left.
+    frame comes out as the median and leading silence is spread over the whole reference. ``warm_up`` mends that
+    by starting the window with values from the training speech. In return, a mismatch is only partly corrected
+    until those have left the window.
+
+    Ranks do not know the signal's level. Once a pause fills the window, its faint noise comes out as large as
+    speech, and the speech that follows is all ranked near the top. Leave long pauses out with a voice activity
+    detector, or train with such pauses.
 
     Args:
         window: Frames in the window, the frame itself included.
         center: True puts ``window // 2`` frames before the frame, and slides the window inward at the ends
             of the utterance, as Kaldi does. False ends the window at the frame, so the layer can ``stream``.
         temperature: Softness of the backward pass only. 0 passes no gradient.
-        warm_up: Frames of training statistics that stand before each utterance in a causal window, and
-            leave it as real frames arrive; at most ``window - 1``. They are quantiles, which ``fit`` finds.
+        warm_up: How many stand-in frames a causal window holds at the start of an utterance, at most
+            ``window - 1``. They are quantiles of the training speech, so the layer then needs ``fit``.
         num_features: Size of the last axis. Only ``warm_up`` needs it.
 
     Example:

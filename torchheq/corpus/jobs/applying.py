@@ -58,10 +58,11 @@ def apply(
     If the job is interrupted, the same call resumes it. Under ``torchrun`` or ``srun``, or with
     ``torch.distributed`` initialized, every process must make the call, and they share the work.
 
-    A job runs the ``extract`` and ``layers`` of one front end. A layer or a function gets ``extractor=``, by
-    default :class:`MFCC`, and any ``enhancer=``; each is a module, or a class that is given the sample rate.
-    An enhancer such as :class:`WaveformHEQ` may also stand in the place of the layer. The job then writes audio
-    files, or with ``extractor=`` their features. Skipped utterances are logged to ``torchheq.corpus``.
+    Audio is turned into features by the front end's own extractor. For a bare layer, pass one as ``extractor=``
+    (the default is :class:`MFCC`), and optionally an ``enhancer=``. Each is a module, or a class that is given
+    the sample rate. If you pass an enhancer such as :class:`WaveformHEQ` in the place of the layer, the job
+    writes audio files, or with ``extractor=`` their features. Skipped utterances are logged to the logger
+    ``torchheq.corpus``.
 
     ``docs/formats.md`` lists the outputs. In detail:
 
@@ -74,20 +75,20 @@ def apply(
       one for scripts that insist.
     - lhotse's cuts keep their recordings, supervisions and custom fields, and other manifests' columns become a
       supervision's. Padding stays out of the statistics and comes out as zeros. Mixed cuts and Shar's become one
-      cut with features only. The front ends do not pad, so a cut from audio is shorter by up to a frame. The
-      features' type is ``kaldi-fbank``, since lhotse pads only types that it knows. A recording at whose rate
-      the frame shift is no whole number of samples gets lhotse's ``Resample`` transform to the job's rate.
+      cut with features only. The extractors do not pad, so a cut from audio is shorter by up to a frame. The
+      features' type is ``kaldi-fbank``, since lhotse pads only types that it knows. If the frame shift is not a
+      whole number of a recording's samples, the recording gets lhotse's ``Resample`` transform to the job's rate.
 
-    On the CPU a job goes one utterance at a time if there is an enhancer, or if a trial batch changes any bit,
-    since rounding can swap two ranks. On a GPU, two threads with streams of their own overlap copies and
-    computation.
+    Rounding can swap two ranks, so on the CPU a job first tries whether batching changes any bit of the output.
+    If it does, or if there is an enhancer, the job takes one utterance at a time. On a GPU, two threads with
+    streams of their own overlap copies and computation.
 
-    The processes of a job are those of an initialized ``torch.distributed``; or those that come to
-    ``MASTER_ADDR`` for the same job; or the tasks of a SLURM step that name the same output. The first kind, and
-    those that ``torchrun`` started, are awaited for an hour, as are SLURM's tasks once two of them have come. The
-    others get 30 s, after which a process works alone, with a warning, and one that comes later waits for it to
-    finish. If a process dies or is silent for two minutes, the rest finish their shares and fail.
-    ``TORCHHEQ_WAIT``, in seconds, replaces these times, but for an initialized group's hour.
+    Processes share a job if they are in one initialized ``torch.distributed`` group, if they come to one
+    ``MASTER_ADDR`` with the same job, or if they are tasks of one SLURM step and name the same output. An
+    initialized group and ``torchrun`` wait an hour for all their processes, and so do SLURM's tasks once two of
+    them have met. In the other cases a process waits 30 s and then works alone, with a warning, and any that
+    comes later waits for it to finish. If a process dies or is silent for two minutes, the rest finish their
+    shares and fail. ``TORCHHEQ_WAIT``, in seconds, replaces all these times except an initialized group's hour.
 
     Args:
         layer: A fitted :class:`FrontEnd` or layer, a model file, a function that makes a layer for a
@@ -104,7 +105,8 @@ def apply(
             ``overwrite``, ``progress`` and ``distributed``, as in ``torchheq apply --help``.
 
     Returns:
-        The counts, and the utterances that were skipped. Check its ``failures``. Audio has no ``frames``.
+        The counts, and the utterances that were skipped. Check its ``failures``. If the output is audio,
+        ``frames`` is 0.
 
     Example:
         >>> import numpy as np, tempfile, torchheq

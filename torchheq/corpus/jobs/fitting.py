@@ -58,9 +58,9 @@ def fit(
     call. Each reads its share, all end with the same layer, and the first writes the file.
 
     It reads the input several times, and meanwhile keeps whatever came from audio or a pipe in a file under
-    ``TMPDIR``. Labels are held in memory. With speakers pooled, only the deltas and smoothing that start a chain
-    run on each utterance alone. With ``vad``, it learns from the frames of speech alone, and takes only weights
-    of 0 and 1.
+    ``TMPDIR``. Labels are held in memory. With ``per_speaker`` or ``utt2spk``, it joins each speaker's
+    utterances, after any deltas and smoothing that start the chain. With ``vad``, it learns from the frames of
+    speech alone, and each frame's voice activity must be 0 or 1.
 
     Args:
         layer: A :class:`FrontEnd` or a layer, which is moved to the device and fitted in place; a class or

@@ -88,7 +88,11 @@ class Input:
             yield from decode_lines(file, self.path, legacy="decode")
 
     def entry(self, key: str, where: str, file: str, start: float = 0.0, end: float | None = None) -> Entry:
-        """The entry for a file of any known format that this one names, or for ``start`` to ``end`` in seconds."""
+        """Make the entry for a ``file`` that this one names, which may be in any known format.
+
+        ``where`` names the line for messages, as :meth:`lines` gives it. ``start`` and ``end`` select a span, in
+        seconds.
+        """
         segment = Segment(start, math.inf if end is None else end) if start or end is not None else Segment()
         location = file_at(self.locator.find_file(file, self._folder))
         return self._entry(key, UtteranceRecord(where, location, segment))
@@ -172,7 +176,7 @@ class Format:
         raise CorpusError(f"{source.path}: {type(self).__name__} cannot read, since it defines no entries()")
 
     def encode(self, utterance: Utterance, encoding: Collection[str]) -> bytes:
-        """The bytes of one utterance. With this method, ``apply`` can write the format."""
+        """Return the bytes of one utterance. If a subclass writes this method, ``apply`` can write the format."""
         raise NotImplementedError
 
     def _suffix_of(self, path: str) -> str | None:

@@ -101,7 +101,8 @@ class Entry:
         where: The file, or ``"file:line"``, that named it, for messages.
         load: Reads it. Several threads may call it at once, and more than once.
         path: The file that holds its values, if one does. A job that resumes checks that it is unchanged.
-        part: Its place in that file, or whatever else would differ if its values did.
+        part: Its place in that file, or any other text that changes when its values do. A job that resumes
+            checks this too.
         speaker: Who spoke, if that is known.
         text: The transcript, if there is one.
     """
