@@ -25,7 +25,13 @@ _RESPONSES = LISTS["room"], LISTS["device"]
 )
 @click.argument("upstream", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @data_option
-@click.option("--part", "parts", type=click.Choice(PARTS), multiple=True, help="Build only this. Repeatable.")
+@click.option(
+    "--part",
+    "parts",
+    type=click.Choice(PARTS),
+    multiple=True,
+    help="Build only this part. Repeat it for more.",
+)
 def main(upstream: Path, data: Path, parts: Sequence[str]) -> None:
     """Build the speech, rooms, noises and devices of the manual's figures, with their splits.
 

@@ -74,7 +74,7 @@ def compare(
     """Train a recognizer with each front end, and say which differences in errors are clear.
 
     Repeat --front-end for each one; the baseline always runs. Finished runs are not repeated. With neither
-    --train nor --corpus, this runs on digits and an4.
+    --train nor --corpus, this downloads two small corpora, digits and an4, and runs on those.
     """
     hardware = take(options, "workers", "accelerator")
     corpora, split = _open(options, [baseline, *front_ends], ["digits", "an4"], folder)
@@ -184,7 +184,9 @@ def table(
 @shared.corpus
 @shared.model
 @click.option("--width", "widths", type=COUNT, multiple=True, help="Repeat it to time several networks.")
-@click.option("--device", "processor", default="cpu", help="As torch names it: cpu, cuda, ...")
+@click.option(
+    "--device", "processor", default="cpu", help="The device, as torch names it, such as cpu or cuda."
+)
 def step_time(front_ends: Sequence[str], widths: Sequence[int], processor: str, **options: Any) -> None:
     """Time what each front end adds to a training step with CMVN."""
     if options["precision"] == "16-mixed":
@@ -221,8 +223,8 @@ def librispeech() -> None:
 def prepare(data: Path, **folders: Any) -> None:
     """Write a data folder's lists, for your own choice of LibriSpeech's parts, rooms, noises and devices.
 
-    Repeat --train, --dev or --test to join parts. Each of the other three folders holds train/, dev/ and test/.
-    For the lists behind the manual's figures, run `python -m recipes.data_folder`.
+    Repeat --train, --dev or --test to join parts. The folders of rooms, noises and devices must each hold train/,
+    dev/ and test/. For the lists behind the manual's figures, run `python -m recipes.data_folder`.
     """
     preparation.prepare(data, take(folders, *SPLITS), folders)
 

@@ -44,7 +44,11 @@ def _inputs(*names: str, help: str) -> Decorator:
 
 
 reading = together(
-    click.option("--channel", type=click.IntRange(0), help="Read this channel, from 0, and not their mean."),
+    click.option(
+        "--channel",
+        type=click.IntRange(0),
+        help="Read only this channel, counted from 0. By default the channels are averaged.",
+    ),
     click.option("--allow-commands", is_flag=True, help="Run the shell commands in a wav.scp or a manifest."),
 )
 corpus = together(
@@ -52,12 +56,14 @@ corpus = together(
     _inputs("--test", help="Your own test speech."),
     _inputs("--dev", help="Your own development speech, to tune on. It is optional."),
     _inputs("--noises", "noise", help="Recordings of noise to add to your speech."),
-    _inputs("--rooms", "room", help="Impulse responses of rooms to hear your speech in."),
+    _inputs(
+        "--rooms", "room", help="Impulse responses of rooms, whose reverberation is added to your speech."
+    ),
     _inputs("--microphones", "device", help="Impulse responses of microphones or other devices."),
     click.option(
         "--sample-rate",
         type=click.IntRange(2000),
-        help="Resample your speech to this. By default it is the training speech's rate, up to 16000.",
+        help="Resample your speech to this rate. By default it is the training speech's rate, up to 16000.",
     ),
     click.option(
         "--whole-words", is_flag=True, help="Recognize your words whole, and not by their characters."
@@ -87,7 +93,7 @@ model = together(
     click.option(
         "--model",
         type=click.Choice(MODELS),
-        help="The network, and the defaults of the options that follow. By default it is telephone for "
+        help="The network, which also sets the defaults of the options that follow. By default it is telephone for "
         f"{', '.join(telephone.NAMES)}, and otherwise small.",
     ),
     click.option("--depth", type=COUNT, help="The number of blocks in the network."),
@@ -109,18 +115,30 @@ run = together(
     model,
     click.option("--width", type=COUNT, help="The number of channels in the network."),
     click.option("--dropout", type=click.FloatRange(0, 1, max_open=True)),
-    click.option("--epochs", type=COUNT, help="By default the model's, or more if your corpus is small."),
+    click.option(
+        "--epochs",
+        type=COUNT,
+        help="The passes over the training speech. By default a small corpus gets more.",
+    ),
     click.option("--learning-rate", type=click.FloatRange(0, 1, True)),
     click.option(
-        "--mixtures", type=COUNT, help="The versions of each utterance in multi-condition training."
+        "--mixtures",
+        type=COUNT,
+        help="How many distorted versions of each utterance multi-condition training uses.",
     ),
     results,
     click.option("--tuning", is_flag=True, help="The same as --split dev."),
     click.option(
-        "--cache/--no-cache", default=True, help="Keep features on disk: 115 MB an hour and version."
+        "--cache/--no-cache",
+        default=True,
+        help="Keep the features on disk, at 115 MB for each hour of speech in each condition.",
     ),
-    click.option("--workers", type=click.IntRange(0), default=0, help="Loading processes for each device."),
-    click.option("--accelerator", default="auto", help="As Lightning names it: cpu, gpu, ..."),
+    click.option(
+        "--workers", type=click.IntRange(0), default=0, help="The processes that load data for each device."
+    ),
+    click.option(
+        "--accelerator", default="auto", help="The kind of device, as Lightning names it, such as cpu or gpu."
+    ),
 )
 front_ends = click.option(
     "--front-end",
@@ -129,7 +147,7 @@ front_ends = click.option(
     help=f"{FRONT_END_HELP} By default, our best few for the corpus.",
 )
 baseline = click.option(
-    "--baseline", default=BASELINE, help="The front end that the others are held against."
+    "--baseline", default=BASELINE, help="The front end with which the others are compared."
 )
 
 

@@ -22,10 +22,18 @@ if TYPE_CHECKING:
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.option(
-    "--corpus", "corpora", type=click.Choice(["an4", "digits"]), multiple=True, help="Both by default."
+    "--corpus",
+    "corpora",
+    type=click.Choice(["an4", "digits"]),
+    multiple=True,
+    help="The corpus to run on. By default both run.",
 )
 @click.option(
-    "--method", "names", metavar="NAME", multiple=True, help="Repeatable; all by default. CMVN always runs."
+    "--method",
+    "names",
+    metavar="NAME",
+    multiple=True,
+    help="A method to score. Repeat it for more, or leave it out for all. CMVN always runs.",
 )
 @click.option("--list", "show_names", is_flag=True, help="Print the names of the methods.")
 @click.option("--quick", is_flag=True, help="Check that everything runs, on a few digit strings.")
@@ -43,7 +51,7 @@ if TYPE_CHECKING:
     "--noisy-test",
     metavar="INPUT",
     multiple=True,
-    help="More test speech, which is scored as it is. Repeatable.",
+    help="More test speech, which is scored as it is. Repeat it for more sets.",
 )
 @click.option(
     "--add-noise/--no-add-noise",
@@ -57,16 +65,24 @@ if TYPE_CHECKING:
     help="A pronunciation dictionary, which gives the recognizer phone models in the place of word models.",
 )
 @click.option("--monophones", is_flag=True, help="Model phones without their context.")
-@click.option("--channel", type=click.IntRange(0), help="Read this channel, from 0, and not their mean.")
+@click.option(
+    "--channel",
+    type=click.IntRange(0),
+    help="Read only this channel, counted from 0. By default the channels are averaged.",
+)
 @click.option("--allow-commands", is_flag=True, help="Run the shell commands in a wav.scp or a manifest.")
 @click.option(
     "--folder",
     type=click.Path(file_okay=False, path_type=Path),
     default=DEFAULT_FOLDER,
-    help="For data, stages and results.",
+    help="Where the data, finished stages and results go.",
 )
-@click.option("--seed", type=click.IntRange(0), default=0, help="For digit strings, noise and fitting.")
-@click.option("--jobs", type=click.IntRange(1), default=min(os.cpu_count() or 1, 4), help="Processes to use.")
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, help="Seeds the digit strings, the noise and the fitting."
+)
+@click.option(
+    "--jobs", type=click.IntRange(1), default=min(os.cpu_count() or 1, 4), help="The number of processes."
+)
 @click.option("--force", is_flag=True, help="Score the methods again, as after editing a layer's code.")
 def main(
     names: tuple[str, ...], show_names: bool, development: bool, jobs: int, force: bool, **data: Any
