@@ -57,8 +57,10 @@ def test_hugging_face_restores_every_module_and_starts_those_that_its_checkpoint
             torch.testing.assert_close(
                 loaded.state_dict(), subject.trained().state_dict(), rtol=0, atol=0, msg=case
             )
-            # Loaded tensors lie in the file, whose alignment decides how a matrix product is rounded.
-            torch.testing.assert_close(subject.output(loaded), expected, rtol=0, atol=1e-4)
+            # Loaded tensors lie in the mapped file, and their alignment decides how a matrix product is rounded.
+            for tensor in *loaded.parameters(), *loaded.buffers():
+                tensor.data = tensor.data.clone()
+            torch.testing.assert_close(subject.output(loaded), expected, rtol=0, atol=0, msg=case)
         life_cycle._assert_new(subject, lacking.parts[name])
 
 
