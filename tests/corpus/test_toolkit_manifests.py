@@ -108,6 +108,25 @@ def test_a_spreadsheet_may_quote_a_sentence_of_common_voice(tmp_path, audio, tex
     assert [utterance.text for utterance in corpus.read(tmp_path / "in.tsv")] == [text, TEXTS[1]]
 
 
+@pytest.mark.parametrize(
+    ("name", "column", "start", "end"),
+    [
+        ("in.tsv", "path", 0.3, 1.3),
+        ("in.tsv", "path", 2400, 10400),
+        ("metadata.csv", "file_name", 2400, 10400),
+    ],
+)
+def test_a_clip_that_keeps_its_times_is_not_cut_again(tmp_path, audio, name, column, start, end):
+    row = {"client_id": "sa", column: "clips/a.wav", "sentence": "Yes", "start": start, "end": end}
+    path, separator = tmp_path / name, "\t" if name.endswith("tsv") else ","
+    path.write_text(table([row], separator))
+    with pytest.raises(CorpusError, match=r"starts at 0\.3 s.*cut already"):
+        list(corpus.read(path))
+    path.write_text(table([row | {"end": 2 * start}], separator))
+    (utterance,) = corpus.read(path)
+    np.testing.assert_array_equal(utterance.values, audio["a"][2400:4800])
+
+
 def test_a_split_of_common_voice_may_lie_below_its_clips(tmp_path, audio):
     (tmp_path / "splits").mkdir()
     (tmp_path / "splits/mine.tsv").write_text(MANIFESTS["validated.tsv"], "utf-8")

@@ -8,7 +8,12 @@ from torchheq.corpus.formats.core.rows import Layout, Row, plain_name
 
 FILE_NAMES = ("metadata.csv", "metadata.jsonl")
 LAYOUT = Layout(
-    paths=("file_name", "audio_file_name"), beside=("{}",), unit="either", may_be_cut=True, may_repeat=True
+    paths=("file_name", "audio_file_name"),
+    beside=("{}",),
+    unit="either",
+    may_be_cut=True,
+    must_be_uncut=True,
+    may_repeat=True,
 )
 
 

@@ -12,6 +12,7 @@ _LAYOUT = Layout(
     beside=("clips/{}", "audios/{}", "clips/{}.mp3"),
     texts=("sentence", "transcription"),
     unit="either",
+    must_be_uncut=True,
 )
 
 

@@ -31,6 +31,8 @@ class Segment(NamedTuple):
         duration: The length in seconds that the input states, against which the audio is checked.
         channel: The channel, counted from 0.
         may_be_split: A mono file has already been split from the other channels, and is that channel.
+        must_be_uncut: Unless ``may_be_cut``, a file that is just as long as the span is refused. This only checks
+            the audio and selects none, so ``stated()`` leaves it out.
     """
 
     # Stored jobs hold a digest of ``stated()``, so the order of these fields must not change.
@@ -43,13 +45,14 @@ class Segment(NamedTuple):
     duration: float | None = None
     channel: int | None = None
     may_be_split: bool = False
+    must_be_uncut: bool = False
 
     def stated(self) -> dict[str, Any]:
         """The fields that the input states, with None for an open end."""
         return {
             name: None if value == math.inf else value
             for name, value in zip(self._fields, self, strict=True)
-            if value is not None and value is not False
+            if value is not None and value is not False and name != "must_be_uncut"
         }
 
     @property
@@ -65,13 +68,18 @@ class Segment(NamedTuple):
                 f"its times fit its recording both as samples and as seconds: {last:.0f} could mean "
                 f"{last / rate:g} s or {last:.0f} s. Add a duration."
             )
-        is_clip = end is not None and abs(seconds - (end - start)) < min(_CLIP_SLACK, abs(seconds - end))
-        if self.may_be_cut and is_clip:
-            return 0, frames
-        if end is not None and end <= start:
-            raise CorpusError(f"a segment cannot run from {start} to {end}")
         scale = 1 if self.in_samples else rate
         first, stop = start * scale, frames if end is None else end * scale
+        is_clip = abs(frames - (stop - first)) < min(_CLIP_SLACK * rate, abs(frames - stop))
+        if self.may_be_cut and is_clip:
+            return 0, frames
+        if self.must_be_uncut and is_clip:
+            raise CorpusError(
+                f"its span starts at {first / rate:g} s, but is as long as the whole file, {seconds:.2f} s, so the "
+                "clip seems to be cut already. If it is, take the start and the end out of the row."
+            )
+        if end is not None and end <= start:
+            raise CorpusError(f"a segment cannot run from {start} to {end}")
         overshoot = _MAX_SHORTFALL if self.in_samples and not start else _MAX_OVERSHOOT
         if (first and first >= frames) or stop > frames + overshoot * rate:
             raise CorpusError(f"the segment lies beyond the end of its recording, at {seconds:.2f} s")

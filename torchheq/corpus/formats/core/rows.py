@@ -46,6 +46,8 @@ class Layout(NamedTuple):
         unit: The unit of ``start`` and ``stop``. With ``"either"``, it is samples unless they cannot be.
         duration_is_end: The duration ends the utterance even if the row has no start. Otherwise it is a check.
         may_be_cut: The file may be a clip that keeps the times which it had in a longer recording.
+        must_be_uncut: Such a clip is refused, and not cut a second time. With ``may_be_cut``, it is refused only if
+            its times count samples.
         may_be_split: The file may be one channel that keeps the number which it had among several.
         may_repeat: A row may name the same audio as another, and then gets a key of its own.
         has_labels: The rows hold the speaker, the text and any other fields that an output should keep.
@@ -63,6 +65,7 @@ class Layout(NamedTuple):
     unit: Literal["seconds", "samples", "either"] = "seconds"
     duration_is_end: bool = False
     may_be_cut: bool = False
+    must_be_uncut: bool = False
     may_be_split: bool = True
     may_repeat: bool = False
     has_labels: bool = True
@@ -154,7 +157,7 @@ def make_record(row: Row, locator: Locator, folder: str) -> UtteranceRecord:
         name = row.required(*layout.paths)
         row.location = row.location or _locate(name, row, locator, folder)
     assert row.location is not None
-    segment = _span(row)
+    segment = _span(row)._replace(must_be_uncut=layout.must_be_uncut)
     if (channel := _channel(row)) is not None:
         segment = segment._replace(channel=channel, may_be_split=layout.may_be_split and channel > 0)
     if not layout.has_labels:
