@@ -1,4 +1,4 @@
-"""Adapters to other toolkits' conventions. Importing this package imports no toolkit."""
+"""Adapters that put a layer into other toolkits' models. Importing this package imports none of those toolkits."""
 
 from torchheq.integrations.cmvn_files import load_cmvn
 from torchheq.integrations.layouts import ChannelsFirst, Masked

@@ -1,4 +1,4 @@
-"""What the adapters share: a layer from a configuration, and knowing when a toolkit decodes in chunks."""
+"""What the adapters share: building a layer from a configuration, and finding out whether it can stream."""
 
 import inspect
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ def check_layer(layer: FeatureLayer) -> FeatureLayer:
 
 
 def refuse_script(adapter: torch.nn.Module) -> NoReturn:
-    """An adapter's ``__prepare_scriptable__``."""
+    """Raise an error that says what to do instead. An adapter sets this as its ``__prepare_scriptable__``."""
     raise RuntimeError(
         f"torch.jit.script cannot compile {type(adapter).__name__}. Use torch.jit.trace, or script its layer alone."
     )
@@ -41,7 +41,10 @@ def build_layer(name: str, options: Mapping[str, Any], num_features: int | None 
 
 
 def first_state(layer: FeatureLayer, like: torch.Tensor) -> State | None:
-    """The state in which the layer starts a stream: empty if it maps frame by frame, None if it looks ahead."""
+    """Return the state in which the layer starts a stream.
+
+    The state is empty if the layer maps each frame on its own. It is None if the layer needs later frames.
+    """
     layer._require_fit()
     try:
         return layer.stream(like[:, :0])[1] if layer.delay_frames == 0 else None

@@ -1,4 +1,4 @@
-"""The global CMVN statistics that Kaldi, WeNet and ESPnet store, as a ``GlobalMVN``."""
+"""Read the global CMVN statistics of Kaldi, WeNet and ESPnet into a ``GlobalMVN``."""
 
 import io
 import json
@@ -15,14 +15,14 @@ from torchheq.layers.global_mvn import GlobalMVN
 def load_cmvn(path: str | os.PathLike[str], *, norm_vars: bool = True, key: str | None = None) -> GlobalMVN:
     """Read the statistics with which a model was trained, and return a fitted :class:`~torchheq.GlobalMVN`.
 
-    The kind of file is told from its contents:
+    The file may be any of these, and is recognized by its contents:
 
     - Kaldi's matrix from ``compute-cmvn-stats``, in binary or text, alone or in an archive such as ``cmvn.ark``;
     - WeNet's ``global_cmvn``, which is JSON with ``mean_stat``, ``var_stat`` and ``frame_num``;
     - ESPnet's ``feats_stats.npz``, with ``sum``, ``sum_square`` and ``count``, or Kaldi's matrix as a ``.npy``.
 
     Args:
-        path: The file.
+        path: The file of statistics.
         norm_vars: Whether to divide by the standard deviation. WeNet and ESPnet do so by default, but Kaldi's
             ``apply-cmvn`` only with ``--norm-vars=true``.
         key: The speaker to take from a Kaldi archive that has several.
@@ -51,7 +51,7 @@ def _read_sums(content: bytes, key: str | None) -> tuple[np.ndarray, np.ndarray,
     content = content.removeprefix(b"\xef\xbb\xbf").lstrip()
     is_archive = not content.startswith((b"{", b"PK\3\4", b"\x93NUMPY", b"\0B", b"["))
     if key is not None and not is_archive:
-        raise ValueError("it is no Kaldi archive, so it has no keys. Leave out key.")
+        raise ValueError("it is not a Kaldi archive, so it has no keys. Leave out key.")
     if content.startswith(b"{"):
         fields = json.loads(content)
         return fields["frame_num"], fields["mean_stat"], fields["var_stat"]

@@ -1,4 +1,4 @@
-"""ESPnet2's convention: an ``AbsNormalize`` that is built from YAML and returns the lengths too."""
+"""Use a layer in ESPnet2, which builds its normalizer from YAML and expects it to return the lengths too."""
 
 import os
 from typing import Any, TypeVar
@@ -38,17 +38,17 @@ _CHUNKED = (
 
 
 class Normalize(AbsNormalize):
-    """A layer in the place of ESPnet2's ``UtteranceMVN`` or ``GlobalMVN``. Padding comes out as 0.
+    """Apply a layer instead of ESPnet2's ``UtteranceMVN`` or ``GlobalMVN``. Padding comes out as 0.
 
-    The arguments are the keys of ``normalize_conf``.
+    The arguments are the keys of ``normalize_conf`` in the training configuration. ESPnet's ``init`` option, which
+    draws a model's starting weights, does not change the layer's parameters.
 
-    ESPnet's ``init`` leaves the layer's parameters as they were. Its SpecAugment comes first: a masked band comes
-    out as the reference's median, and masked frames shift the ranks of the others, as they shift the mean in
-    ``UtteranceMVN``.
+    ESPnet applies SpecAugment before the layer. With HEQ, a masked band therefore comes out as the median of the
+    reference distribution. Masked frames shift the ranks of the others, as they shift the mean in ``UtteranceMVN``.
 
     Args:
         layer: A feature layer, or the name of its class, such as ``"LearnableHEQ"``.
-        model_file: In place of ``layer``, a file from :func:`torchheq.save` or ``torchheq fit``.
+        model_file: A file that :func:`torchheq.save` or ``torchheq fit`` wrote. Give either this or ``layer``.
         **options: The arguments of the named class, such as ``num_features``.
     """
 
@@ -98,7 +98,8 @@ def connect(decoder: Decoder) -> Decoder:
     The encoder then gets the features that it would get from the whole utterance, however the audio is cut.
 
     Args:
-        decoder: Its model must have a :class:`Normalize`, which moves from the model to the decoder.
+        decoder: The ``Speech2TextStreaming``. Its model must have a :class:`Normalize`, whose layer is taken out of
+            the model and called by the decoder from then on.
 
     Returns:
         The same decoder.

@@ -1,4 +1,4 @@
-"""A feature layer inside the ``encoder_embed`` of icefall's Zipformer, which every export script keeps."""
+"""Put a layer inside the ``encoder_embed`` of icefall's Zipformer, where every export script will keep it."""
 
 import torch
 from torch import Tensor, nn
@@ -16,10 +16,12 @@ class NormalizedEmbed(nn.Module):
     """Apply a layer, and then icefall's subsampling. Return it from the recipe's ``get_encoder_embed``.
 
     icefall's streaming scripts pass overlapping chunks, and have no place for a layer's state. So there the layer must
-    map each frame on its own, as :class:`~torchheq.DomainHEQ` and :class:`~torchheq.GlobalMVN` do. Any other raises.
+    map each frame on its own, as :class:`~torchheq.DomainHEQ` and :class:`~torchheq.GlobalMVN` do. With any other
+    layer, those scripts raise an error.
 
     Args:
-        layer: A feature layer that keeps the number of features. To be exported, it must be one that TorchScript takes.
+        layer: A feature layer that keeps the number of features. icefall can export it only if TorchScript
+            can compile it.
         embed: The recipe's ``Conv2dSubsampling``.
     """
 
@@ -44,7 +46,7 @@ class NormalizedEmbed(nn.Module):
         return self.embed.streaming_forward(self.layer(x), x_lens, cached_left_pad)  # type: ignore[operator]
 
     def get_init_states(self, batch_size: int = 1, device: torch.device = _CPU) -> Tensor:
-        """The state in which ``embed`` starts a stream."""
+        """Return the state in which ``embed`` starts a stream."""
         return self.embed.get_init_states(batch_size, device)  # type: ignore[operator]
 
 

@@ -1,4 +1,4 @@
-"""Masks in place of lengths, and time on the last axis: the conventions of Hugging Face and NeMo."""
+"""Use a layer with masks instead of lengths, or with time on the last axis, as Hugging Face and NeMo have them."""
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +28,8 @@ class Masked(nn.Module):
 
     Args:
         layer: Any feature layer. It stays available as ``.layer``.
-        keep_padding: Leave the padding as it came, instead of 0, for models that read it, as Whisper does.
+        keep_padding: Leave the padding as it came, instead of setting it to 0. A model that reads its padding, as
+            Whisper does, needs this.
 
     Example:
         >>> features = torch.tensor([[[-23.0], [1.0], [5.0]]])
@@ -48,7 +49,8 @@ class Masked(nn.Module):
         """Transform a batch. With neither ``lengths`` nor ``mask``, nothing is padding.
 
         Args:
-            features: Three axes, in this adapter's order. The result has the same order.
+            features: Shape ``(batch, time, feature)``, or ``(batch, feature, time)`` for :class:`ChannelsFirst`.
+                The result has its axes in the same order.
             lengths: Frames in each utterance, shape ``(batch,)``, if the padding is on the right.
             mask: Booleans or integers, shape ``(batch, time)``, that are 0 for padding.
         """
@@ -109,7 +111,7 @@ class Masked(nn.Module):
 
 
 class ChannelsFirst(Masked):
-    """:class:`Masked` for ``(batch, feature, time)`` features, as in NeMo and Whisper.
+    """Do what :class:`Masked` does, for ``(batch, feature, time)`` features such as NeMo's and Whisper's.
 
     Example:
         >>> ChannelsFirst(torchheq.CMVN())(torch.tensor([[[1.0, 5.0, 9.0]]]), torch.tensor([2]))

@@ -1,4 +1,4 @@
-"""lhotse's convention: an input transform gets no lengths, and padding is known by its value."""
+"""Use a layer in a lhotse dataset, whose transforms get no lengths and must know the padding by its value."""
 
 import math
 
@@ -12,17 +12,17 @@ __all__ = ["Normalize"]
 
 
 class Normalize(nn.Module):
-    """A layer in the place of lhotse's ``GlobalMVN``, as the first of a dataset's ``input_transforms``.
+    """Apply a layer instead of lhotse's ``GlobalMVN``, as the first of a dataset's ``input_transforms``.
 
     Every frame of a cut counts, inside a supervision or not, so the result is what the layer gives for that
     cut alone. Padding is found wherever it lies, and comes out as 0.
 
-    Cuts that were concatenated share their ranks, and audio that was padded before the features were computed
-    counts as silence.
+    Cuts that were concatenated are normalized together, as one utterance. If audio was padded before its features
+    were computed, that padding counts as silence in the utterance.
 
     Args:
         layer: A feature layer with no parameters to train, since a dataset passes no gradient.
-        padding_value: What fills a frame of padding; by default lhotse's ``LOG_EPSILON``, about -23.03.
+        padding_value: The value that fills a frame of padding. The default is lhotse's ``LOG_EPSILON``, about -23.03.
 
     Example:
         >>> features = torch.tensor([[[-23.0259], [1.0], [5.0]]])

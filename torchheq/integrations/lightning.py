@@ -35,21 +35,23 @@ _ONE_PASS = (
 
 
 class FitLayer(Callback):
-    """Fit a layer on the training batches before anything calls it: a tuner, the sanity check or the first step.
+    """Fit a layer on the training batches, before a tuner, the sanity check or the first step can call it.
 
-    Each process reads its own share of an epoch, within ``limit_train_batches``, and all end with the statistics
-    of the whole. Copies of the model that other callbacks hold, as for weight averaging, get them too. A layer that
-    was fitted, loaded or trained before keeps its state. Training sees the batches that it would have seen anyway.
+    Each process reads its own share of an epoch, within ``limit_train_batches``, and every process ends with the
+    statistics of all the shares. If another callback holds a copy of the model, as for weight averaging, that copy
+    gets them too. A layer that was fitted, loaded or trained before keeps its state.
 
-    ``train_dataloader`` is called once more. A copy of the layer inside your own module needs a ``FitLayer`` of
-    its own. Under FSDP, DeepSpeed or ``ModelParallelStrategy``, a reference with ``trainable=True`` raises: call
-    its ``fit`` before ``Trainer.fit``.
+    The callback calls ``train_dataloader`` one extra time, but training still sees the batches that it would have seen
+    anyway. If your own module holds a second copy of the layer, give that copy a ``FitLayer`` of its own.
+
+    FSDP, DeepSpeed and ``ModelParallelStrategy`` take over a layer's parameters before this callback could fill them.
+    With those, a layer that has ``trainable=True`` raises an error, so call its ``fit`` before ``Trainer.fit``.
 
     Args:
         name: Where the layer or :class:`FrontEnd` is in the LightningModule, such as ``"encoder.normalize"``.
         select: Turns a batch, as ``training_step`` gets it, into the layer's input: ``(features, lengths)``.
             By default these are the batch's first two entries.
-        seed: Passed to the layer's ``fit``.
+        seed: The seed of the layer's ``fit``.
         max_batches: Read no more than this many batches in each process. By default a loader that has no length
             is read only as far as ``max_steps`` would take it.
         refit: Fit even a layer that was fitted or loaded before, unless the run is being resumed.

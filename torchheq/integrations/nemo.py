@@ -1,4 +1,4 @@
-"""NeMo's convention: a preprocessor, from audio to ``(batch, feature, time)``, that is built from a configuration.
+"""Use a layer in NeMo's preprocessor, the module that turns audio into ``(batch, feature, time)`` features.
 
 NeMo builds only the classes on a list of its own. Importing this module adds ``Preprocessor`` to that list.
 """
@@ -36,9 +36,9 @@ class Preprocessor(AudioToMelSpectrogramPreprocessor):
 
     Args:
         layer: The name of a feature layer's class. The layer itself becomes ``.layer``.
-        layer_options: Its arguments, less ``num_features``. One that is itself a layer is written
-            ``{"layer": name, **options}``.
-        normalize: ``"NA"``, NeMo's word for no normalization of its own.
+        layer_options: The layer's arguments, except for ``num_features``, which is filled in. An argument that is
+            itself a layer is written ``{"layer": name, **options}``.
+        normalize: Leave this as ``"NA"``, which is NeMo's word for no normalization of its own.
         **options: The other arguments of NeMo's class, such as ``features`` and ``window_size``.
     """
 
@@ -92,13 +92,13 @@ class Preprocessor(AudioToMelSpectrogramPreprocessor):
 
 
 def connect(decoder: Decoder) -> Decoder:
-    """Give one of NeMo's buffered decoders the model's own layer, in the place of its normalization of each buffer.
+    """Make one of NeMo's buffered decoders use the model's own layer, instead of normalizing each buffer.
 
-    These decoders compute a file's features before they cut them up, so the layer sees the whole file.
+    These decoders compute a file's features before they cut them up, so the layer sees the whole file. The silence
+    that ``read_audio_file`` adds at the end counts as part of the file.
 
-    The silence that ``read_audio_file`` adds at the end counts as part of it. ``StreamingFeatureBufferer`` and
-    the pipelines of ``nemo.collections.asr.inference`` cannot be connected, and raise: call a causal layer's
-    ``stream``.
+    ``StreamingFeatureBufferer`` and the pipelines of ``nemo.collections.asr.inference`` cannot be connected, and
+    raise an error. For live audio, train with a causal layer and call its ``stream`` yourself.
 
     Args:
         decoder: A ``FrameBatchASR``, one of its subclasses, or a ``CacheAwareStreamingAudioBuffer``.

@@ -1,4 +1,4 @@
-"""SpeechBrain's convention: lengths are fractions of the padded length."""
+"""Use a layer in SpeechBrain, whose lengths are fractions of the padded length."""
 
 from typing import Any
 
@@ -16,14 +16,15 @@ __all__ = ["Normalize"]
 
 
 class Normalize(nn.Module):
-    """A layer in the place of SpeechBrain's ``InputNormalization``. Padding comes out as 0.
+    """Apply a layer instead of SpeechBrain's ``InputNormalization``. Padding comes out as 0.
 
     Many recipes call ``self.hparams.normalize``, which ``Brain`` has not wrapped in ``DistributedDataParallel``.
-    Called that way among several processes, this adapter averages the layer's gradients itself.
+    When it is called that way in several processes, this adapter averages the layer's gradients itself. Every process
+    must then run the same backward passes.
 
-    Every process must then run the same backward passes. Lengths as fractions are rounded to the nearest frame.
-    ``StreamingFeatureWrapper`` normalizes each chunk by itself, so inside it the adapter raises, unless its layer
-    maps frame by frame: wrap only the filter bank, and pass its output to a causal layer's ``stream``.
+    ``StreamingFeatureWrapper`` normalizes each chunk by itself. Inside it, the adapter therefore raises an error
+    unless its layer maps each frame on its own. To stream with a causal layer, wrap only the filter bank, and pass
+    the wrapper's output to the layer's ``stream``.
 
     Args:
         layer: Any feature layer. It stays available as ``.layer``.
@@ -44,7 +45,7 @@ class Normalize(nn.Module):
 
         Args:
             x: Shape ``(batch, time, feature)``.
-            lengths: Each utterance's share of ``time``, shape ``(batch,)``; rounded to the nearest frame.
+            lengths: Each utterance's share of ``time``, shape ``(batch,)``. It is rounded to the nearest frame.
             epoch: Ignored, since there are no running statistics to freeze.
         """
         if x.ndim != 3:

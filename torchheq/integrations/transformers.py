@@ -36,8 +36,8 @@ def attach(model: Any, layer: FeatureLayer) -> Any:
 
     The layer sees the frames of each utterance without their padding, in training and in ``generate`` alike.
     Whisper's own SpecAugment runs after it, and audio over 30 s is equalized one window at a time.
-    ``save_pretrained`` stores the layer. The saved model loads by ``from_pretrained`` or ``pipeline`` once this
-    module has been imported, and fails to load otherwise.
+    ``save_pretrained`` stores the layer. ``from_pretrained`` and ``pipeline`` load the saved model once this
+    module has been imported. Without that import they raise an error, so the model never runs without its layer.
 
     Args:
         model: A ``WhisperForConditionalGeneration`` or a ``Speech2TextForConditionalGeneration``. It is changed in
@@ -147,9 +147,8 @@ class _WithLayer:
         encoder.register_forward_pre_hook(_before_encoder, with_kwargs=True)
 
     def save_pretrained(self, *arguments: Any, **options: Any) -> Any:
-        self.config.torchheq_layer = _describe(
-            self.model.encoder.normalize.layer
-        )  # An argument may have been set.
+        # One of the layer's arguments may have been changed since it was attached.
+        self.config.torchheq_layer = _describe(self.model.encoder.normalize.layer)
         return super().save_pretrained(*arguments, **options)  # type: ignore[misc]
 
 
