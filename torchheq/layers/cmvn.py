@@ -81,6 +81,9 @@ class CMVN(_Normalization):
     A constant comes out as 0 and gets no gradient. An infinity stays out of the mean and the variance. It comes
     out as the utterance's extreme finite value does or, in a window, three standard deviations from the mean.
 
+    Once a pause fills a sliding window, its faint noise comes out as large as speech, with no warning. Leave long
+    pauses out with a voice activity detector, or train with such pauses.
+
     Args:
         window: Frames in the window, the frame itself included; None is the whole utterance. The window ends
             at the frame, so the layer can ``stream``. Kaldi's ``--cmn-window`` then counts one frame fewer.

@@ -38,7 +38,9 @@ class LearnableHEQ(FeatureLayer):
 
     With ``window``, the layer is causal and can ``stream``: :math:`u_t` is the frame's exact rank and :math:`z_t`
     its standardized value, both within the window that ends with it. The temperature then softens only the
-    backward pass, as in :class:`WindowRank`, and is not learned.
+    backward pass, as in :class:`WindowRank`, and is not learned. Once a pause fills the window, its faint noise comes
+    out as large as speech, with no warning. Leave long pauses out with a voice activity detector, or train with such
+    pauses.
 
     The parameters hold changes from the arguments and start at 0, so weight decay pulls toward the arguments.
 
