@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchheq.compat.torch_names import are_transforms_active, is_observed
+from torchheq.compat.torch_names import are_transforms_active, is_observed, may_have_tangents
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
@@ -26,7 +26,9 @@ def is_watched() -> bool:
 
 def is_transformed(*tensors: Tensor) -> bool:
     """Whether ``torch.func`` or forward-mode autograd is at work. They see through plain torch only."""
-    return are_transforms_active() or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
+    if are_transforms_active():
+        return True
+    return may_have_tangents() and any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def is_differentiated(tensor: Tensor) -> bool:

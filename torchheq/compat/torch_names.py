@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,6 +34,11 @@ _has_function_mode: Callable[[], int] = _find("_C._len_torch_function_stack") or
 def is_observed() -> bool:
     """Whether a profiler or a mode wants to see each torch operator. torch has no public way to ask."""
     return bool(_is_profiled() or _has_dispatch_mode() or _has_function_mode())
+
+
+def may_have_tangents() -> bool:
+    """Whether forward-mode autograd is on. Asking each tensor for its tangent takes much longer."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
 
 
 def constant_result(function: Function) -> Function:
