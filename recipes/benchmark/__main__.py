@@ -12,7 +12,7 @@ import click
 import torch
 from threadpoolctl import threadpool_limits
 
-from recipes.benchmark import growth, latency, launches, layers, live, ranks, speech, training
+from recipes.benchmark import first_calls, growth, latency, launches, layers, live, ranks, speech, training
 from recipes.measure import describe_machine
 
 PARTS = {
@@ -28,6 +28,7 @@ PARTS = {
     "front-end": speech.front_ends,
     "growth": growth.long_utterances,
     "fit": growth.fitting,
+    "first-calls": first_calls.empty_and_full_cache,
     "launches": launches.launches_and_bytes,
 }
 

@@ -15,6 +15,19 @@ BLEND_POINTS = 64
 # A Gaussian's odds stop at exp(-this) of the highest. Many would otherwise be subnormal, which is slow.
 MAX_LOG_ODDS = 50.0
 
+# Every ridge has this many epsilons of the matrix's largest entry, which is just above its rounding error.
+RIDGE_EPSILONS = 8
+# Ties, as in digital silence, leave fewer distinct CDF values than terms. An adaptation's equations then say nothing of
+# the curve's slope there, which the gradient needs. This share of the matrix's largest entry decides the slope in place
+# of float32's rounding errors, and is the same in float64.
+CURVE_RIDGE = 1.4e-5
+# A ridge that suits the commonest class would hold a rare one still. So with classes it is this share of the weight.
+CLASS_RIDGE = 1e-7
+
+# To PHEQ's mixture, a frame's context is the frames at -4, -2, 0, 2 and 4 from it.
+CONTEXT_REACH, CONTEXT_STEP = 4, 2
+CONTEXT_FRAMES = 2 * CONTEXT_REACH // CONTEXT_STEP + 1
+
 PREEMPHASIS = 0.97
 NOTCH_POLE = 0.999  # Of ETSI's filter against a waveform's offset.
 

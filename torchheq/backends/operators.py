@@ -249,15 +249,21 @@ class Operator:
     ) -> None:
         pairs = zip(self.names, arguments, strict=True)
         leaves = [item.detach().requires_grad_() if name in needs else item for name, item in pairs]
+        with torch.enable_grad():
+            expected = _as_list(self.plain(*leaves))
+            grads = [source.random(*output.shape) for output in expected] if needs else []
+            if needs:  # Given the outputs' gradients in place of one number, torch would import SymPy.
+                wanted = [leaves[self.names.index(name)] for name in needs]
+                parts = [(output * grad).sum() for output, grad in zip(expected, grads, strict=True)]
+                total = sum(parts, 0 * wanted[0].sum())  # Perhaps no output depends on them.
+                expected += torch.autograd.grad(total, wanted, materialize_grads=True)
         with torch.no_grad():
-            expected = _as_list(self.plain(*arguments))
             results = self.run(*move(arguments), backend, bool(needs))
-            actual, kept = results[: len(expected)], results[len(expected) :]
+            count = len(expected) - len(needs)
+            actual, kept = results[:count], results[count:]
             if needs:
-                grads = [source.random(*output.shape) for output in expected]
-                expected += self._plain_gradients(grads, needs, leaves)
                 actual += self.run_backward(move(grads), kept, *move(arguments), backend, " ".join(needs))
-        assert_agree(self.name, actual, expected)
+            assert_agree(self.name, actual, expected)
 
 
 def _moved(items: Iterable[Any], device: torch.device) -> list[Any]:

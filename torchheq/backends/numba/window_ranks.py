@@ -1,5 +1,6 @@
 """Sliding-window ranks on the CPU, and their gradients. ``functional.window_ranks`` has the maths."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,7 @@ def _spread(lines: ndarray, values: ndarray, length: int, window: int, sums: nda
                 put(sums, s, get(sums, s) + (height - slope * get(values, s)))
 
 
-@kernel
+@partial(kernel, allocates=True)
 def _to_features(
     span: Span,
     work: Work,

@@ -142,7 +142,7 @@ def look_ahead(plane: ndarray, places: ndarray, row: int, length: int) -> None:
 def clear_padding(utterance: ndarray, length: int, first: int) -> None:
     """Zero the frames from ``length`` on. The first block does it for all, in one run of memory."""
     if first == 0:
-        padding = utterance[length:].reshape(-1)
+        padding = utterance[length:].flat
         for index in range(len(padding)):
             padding[index] = 0
 

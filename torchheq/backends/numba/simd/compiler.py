@@ -1,5 +1,6 @@
 """Compiling a loop with Numba, once per installation."""
 
+import inspect
 import logging
 import os
 import stat
@@ -14,10 +15,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload, register_jitable
 
 from torchheq.backends import constants
-from torchheq.compat.numba_names import FunctionCache, use_cache
+from torchheq.compat.numba_names import FunctionCache, QuickCompiler, register_part, use_cache
 
 intrinsic: Any = numba.extending.intrinsic  # Its own annotations count an argument that callers do not pass.
 
@@ -67,16 +67,20 @@ def _announce() -> None:
     )
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
     """Compile ``function`` when first called, to run without the GIL, and keep the machine code on disk.
 
     Numba keeps it beside the source or else in the user's cache folder. Containers often make both
     read-only; then it goes to a private temporary folder, or as a last resort is not kept.
+
+    A kernel that takes ``work`` is quicker to compile and to call, since it counts no references to arrays. Unless
+    ``allocates`` is set, neither it nor its steps can make an array.
     """
     function.__qualname__ += _shared_code()  # This names the file.
     # These two flags let sums use SIMD. The others would assume that there is no NaN or infinity.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    compiled: Any = numba.njit(**options)(function)
+    options["_nrt"] = allocates or "work" not in inspect.signature(function).parameters
+    compiled: Any = numba.njit(pipeline_class=QuickCompiler, no_cfunc_wrapper=True, **options)(function)
     settings = vars(numba.config)
     previous = settings["CACHE_DIR"]
     try:
@@ -93,23 +97,22 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def step(function: Callable[..., Any]) -> Any:
-    """Let kernels call ``function``. It is compiled once for all of them, and kept on disk within each."""
-    return register_jitable(**_IN_ORDER)(function)
+    """Let kernels call ``function``. It is optimized and kept on disk as a part of each."""
+    register_part(function, lambda *_: function, forceinline=False, **_IN_ORDER)
+    return function
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A :func:`step` for inner loops, which costs no call. It counts no references, so it cannot allocate."""
-    return register_jitable(forceinline=True, _nrt=False, **_IN_ORDER)(function)
+    register_part(function, lambda *_: function, forceinline=True, _nrt=False, **_IN_ORDER)
+    return function
 
 
 def for_each_dtype(build: Callable[[np.finfo], Callable[..., Any]]) -> Any:
     """An :func:`inline` function of lanes, which ``build`` makes to suit the precision of its first argument."""
-
-    def choose(*arguments: Any) -> Callable[..., Any]:
-        return build(np.finfo(arguments[0].dtype.name))
-
-    options: Any = {"forceinline": True, **_IN_ORDER}
-    overload(build, jit_options=options, strict=False)(choose)
+    register_part(
+        build, lambda x, *_: build(np.finfo(x.dtype.name)), forceinline=True, _nrt=False, **_IN_ORDER
+    )
     return build
 
 

@@ -17,7 +17,7 @@ from numba import config, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from torchheq.backends.numba.simd.compiler import intrinsic
-from torchheq.compat.numba_names import cgutils, get_host_cpu_features
+from torchheq.compat.numba_names import array_field, cgutils, get_host_cpu_features
 
 Lanes = Any
 
@@ -183,15 +183,17 @@ def lane_numbers(_: Any) -> Any:
 
 def _locate(context: Any, builder: Any, signature: Any, values: Any, indices: int) -> tuple[Any, Any]:
     """For the arguments ``array, row[, first]``, return a pointer to the lanes and the columns that remain."""
-    kind = signature.args[0]
-    array = context.make_array(kind)(context, builder, values[0])
+    kind, array = signature.args[0], values[0]
     row, *first = (
         context.cast(builder, values[i], signature.args[i], types.int64) for i in range(1, indices + 1)
     )
-    width, column = (builder.extract_value(array.shape, 1), first[0]) if first else (_INT64(LANES), _INT64(0))
-    pointer = builder.gep(array.data, [builder.add(builder.mul(row, width), column)])
-    vector = context.get_value_type(_Type(kind.dtype))
-    return builder.bitcast(pointer, vector.as_pointer()), builder.sub(width, column)
+    data = array_field(context, builder, kind, array, "data")
+    vectors = context.get_value_type(_Type(kind.dtype)).as_pointer()
+    if not first:
+        return builder.gep(builder.bitcast(data, vectors), [row]), None
+    width = builder.extract_value(array_field(context, builder, kind, array, "shape"), 1)
+    pointer = builder.gep(data, [builder.add(builder.mul(row, width), first[0])])
+    return builder.bitcast(pointer, vectors), builder.sub(width, first[0])
 
 
 def _lanes_of(array: Any) -> _Type:
@@ -288,7 +290,7 @@ def _pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[A
 
     Plain moves beat the gather and scatter instructions, which security updates have slowed on many processors.
     """
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    data = array_field(context, builder, signature.args[0], values[0], "data")
     return [builder.gep(data, [builder.extract_element(values[1], _INT32(lane))]) for lane in range(LANES)]
 
 

@@ -35,7 +35,7 @@ from torchheq.backends.numba.simd.lanes import (
     where,
 )
 from torchheq.backends.numba.simd.maths import clamp
-from torchheq.compat.numba_names import cgutils
+from torchheq.compat.numba_names import array_field, cgutils
 
 Pairs = list[tuple[int, int]]
 Planes = tuple[ndarray, ...]  # The keys, then whatever moves with them. Each has a spare row.
@@ -80,17 +80,20 @@ def _on_eight_rows(pairs: Pairs) -> Any:
         kind, (lower, upper, stride, last) = signature.args[0].dtype, values[1:]
         vector = ir.VectorType(context.get_value_type(kind.dtype), LANES)
         arrays = cgutils.unpack_tuple(builder, values[0])
-        planes = [context.make_array(kind)(context, builder, plane).data for plane in arrays]
+        planes = [array_field(context, builder, kind, plane, "data") for plane in arrays]
         numbers = [
             builder.add(start, builder.mul(stride, stride.type(k)))
             for start in (lower, upper)
             for k in range(4)
         ]
+        held = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in numbers]
+        if len(planes) > 1:  # Beside its many moves, a second copy that spares the checks would gain nothing.
+            _compare(builder, planes, vector, held, pairs)
+            return
         with builder.if_else(builder.icmp_signed("<=", numbers[-1], last), likely=True) as (inside, outside):
             with inside:
                 _compare(builder, planes, vector, numbers, pairs)
             with outside:
-                held = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in numbers]
                 _compare(builder, planes, vector, held, pairs)
 
     def typer(_: Any, planes: Any, lower: Any, upper: Any, stride: Any, last: Any) -> Any:
@@ -169,7 +172,7 @@ def _order_roughly(frames: ndarray, length: int, places: ndarray) -> None:
         value = get(frames, t)
         steps = where(value == value, clamp((value - low) * scale + 1, 0, last - 1), last)
         put(places, t, (like(steps, np.int32) << shift) + t)
-    put(places, length, np.iinfo(np.int32).max)
+    put(places, length, (1 << 31) - 1)
     _network((places,), length)
     for r in range(length):
         put(places, r, ((get(places, r) & ((1 << shift) - 1)) << LANE_BITS) + lane_numbers())
@@ -208,7 +211,7 @@ def sort(utterance: ndarray, length: int, first: int, work: blocks.Work) -> None
         _order_roughly(frames, length, places)
         if _insert(frames, length, values, places):
             return
-    largest = np.iinfo(keys.dtype).max
+    largest = (1 << 31) - 1 if keys.itemsize == 4 else (1 << 63) - 1
     for t in range(length):
         value = get(frames, t)
         put(keys, t, where(value == value, _flip(reinterpret(value), largest), largest))
