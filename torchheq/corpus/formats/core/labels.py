@@ -64,7 +64,7 @@ class Labels:
     ) -> None:
         self._alignments = Alignments(path, phones=phones, tier=tier, allow_commands=allow_commands)
         self.path, self.files = self._alignments.path, set(self._alignments.files)
-        self._as_manners, self._frame_shift_ms = as_manners, frame_shift_ms
+        self._frame_shift_ms = frame_shift_ms
         self._table_path = None if phone_classes is None else os.fspath(phone_classes)
         self._table = None if phone_classes is None else _read_phone_classes(phone_classes)
         self.files |= {self._table_path} if self._table_path else set()
