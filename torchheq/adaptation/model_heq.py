@@ -117,11 +117,11 @@ class ModelHEQ(Fittable):
         with full_precision(batch.device.type):
             batch = batch.to(torch.promote_types(batch.dtype, means.dtype))
             flat = pin_if_traced(means).reshape(-1, self.num_features).to(batch.dtype)
-            spread, levels = (
+            spread, probabilities = (
                 variances.reshape(flat.shape).to(flat),
                 interpolate(flat, self.edges, self.levels),
             )
-            adapt = partial(self._adapt, flat, spread, levels)
+            adapt = partial(self._adapt, flat, spread, probabilities)
             moved, factors = map_utterances(adapt, batch, checked, len(flat) // 4 + 1)
             if self.variance_rule == "snr":
                 seen = _finite(batch, checked).any(1, keepdim=True)
@@ -130,11 +130,11 @@ class ModelHEQ(Fittable):
         return moved.reshape(shape).to(means.dtype), (factors * spread).reshape(shape).to(variances.dtype)
 
     def _adapt(
-        self, means: Tensor, variances: Tensor, levels: Tensor, features: Tensor, lengths: Tensor
+        self, means: Tensor, variances: Tensor, probabilities: Tensor, features: Tensor, lengths: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each utterance's means, and the likeliest factors on its variances, or 1 under the other rules."""
         finite = _finite(features, lengths)
-        moved = torch.where(finite.any(1, keepdim=True), _quantiles(features, finite, levels), means)
+        moved = torch.where(finite.any(1, keepdim=True), _quantiles(features, finite, probabilities), means)
         if self.variance_rule == "likelihood":
             return moved, _likeliest_factors(moved, variances, features, finite.all(2))
         return moved, torch.ones_like(moved[:, :1])
@@ -173,10 +173,10 @@ class ModelHEQ(Fittable):
         return (1 - share + share * ratio).clamp(min=_MIN_RATIO)
 
     def learn(self, data: TrainingData) -> None:
-        count, edges, levels = cumulative_histogram(data.frames(), self.num_bins)
+        count, edges, probabilities = cumulative_histogram(data.frames(), self.num_bins)
         require_values(count)
         self.edges.copy_(edges)
-        self.levels.copy_(levels)
+        self.levels.copy_(probabilities)
         self.variance.copy_(floor_variance(*mean_and_variance(*data.frames().total(power_sums))))
 
 
@@ -185,14 +185,14 @@ def _finite(features: Tensor, lengths: Tensor) -> Tensor:
     return valid if is_surely_finite(features) else valid & features.isfinite()
 
 
-def _quantiles(features: Tensor, finite: Tensor, levels: Tensor) -> Tensor:
-    """Equation 8: read each utterance's sorted values at ``(point, feature)`` levels.
+def _quantiles(features: Tensor, finite: Tensor, probabilities: Tensor) -> Tensor:
+    """Equation 8: read each utterance's sorted values at ``(point, feature)`` probabilities.
 
     Level m / N falls on the value of rank m + 1. Beyond the last value, the line through the last two goes on.
     """
     count = finite.sum(1, keepdim=True)
     ordered = sort_frames(torch.where(finite, features, 0), finite).nan_to_num(posinf=0.0)
-    position = levels * count
+    position = probabilities * count
     lower = torch.minimum(position.detach().long(), count - 2).clamp(min=0)
     upper = torch.minimum(lower + 1, count - 1).clamp(min=0)
     return torch.lerp(ordered.gather(1, lower), ordered.gather(1, upper), position - lower)

@@ -85,8 +85,8 @@ class TableHEQ(ReferenceHEQ):
     def _fit_table(self, frames: Frames) -> Tensor:
         """Fill the table from the finite values of ``frames``, and return their number for each feature."""
         if self.table == "histogram":
-            count, values, levels = cumulative_histogram(frames, self.num_bins)
-            self.levels.copy_(levels)
+            count, values, probabilities = cumulative_histogram(frames, self.num_bins)
+            self.levels.copy_(probabilities)
         else:
             summary = distribution(frames)
             count = summary.counts
