@@ -18,7 +18,8 @@ from recipes.frozen.speech import Utterance
 from recipes.joint_training.librispeech.lists import SAMPLE_RATE
 
 _NUM_MELS, _WINDOW = 40, 160
-_LEVEL = 10 ** (-30 / 20)  # Resemblyzer raises quieter audio to this.
+# Resemblyzer raises quieter audio to this. We also lower louder audio, since a domain's curves hold at one level.
+_LEVEL = 10 ** (-30 / 20)
 
 
 @torch.inference_mode()
@@ -65,7 +66,7 @@ def _fit(method: str, field: list[Tensor], training: list[Tensor]) -> Callable[[
 
 def _log_mels(samples: np.ndarray) -> Tensor:
     waveform = torch.from_numpy(samples)
-    return (_mels()(waveform * (_LEVEL / waveform.std()).clamp(min=1)).T + 1e-12).log()
+    return (_mels()(waveform * _LEVEL / waveform.std()).T + 1e-12).log()
 
 
 @cache

@@ -70,6 +70,18 @@ def test_strength_lowers_the_pauses_that_noise_has_filled(equalize):
     assert full + 6 < half + 3 < min(heard, shifted)
 
 
+def test_pauses_fall_by_at_most_20_db_times_the_strength(equalize):
+    heard, output = equalize(lambda x: x + hiss(x.shape, 0.02), strength=0.5)
+    assert 5 < (quantiles(heard) - quantiles(output))[0] < 11.5
+
+
+def test_a_mild_colour_is_kept_when_the_audio_is_treated_for_noise(clean):
+    heard = torch.tensor(signal.lfilter([1, 0.15], 1, clean + hiss(clean.shape, 0.003))).float()
+    module = WaveformHEQ(RATE, strength=0).fit_reference(clean)
+    assert (module.distance(heard) > 1.5).all()
+    assert np.std(spectrum(module(heard)) - spectrum(heard)) < 0.3
+
+
 def test_speech_like_the_reference_is_left_alone_whatever_its_pauses(equalize):
     heard, output = equalize(lambda x: torch.cat([x, hiss(x.shape, 1e-4)], 1))
     assert (output - heard).norm() < 0.1 * heard.norm()

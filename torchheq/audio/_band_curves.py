@@ -17,12 +17,14 @@ NUM_QUANTILES = 32
 _LOUD = slice(-4, None)  # The quantiles from 0.89 up are speech even in a recording that is mostly pauses.
 
 _MAX_SHIFT = 30.0
+_MAX_DEPTH = 20.0  # Deeper valleys harm recognizers that cope with noise by themselves.
 _EMPTY_SHIFT = 40.0, 50.0  # A band that lacks this much holds only leakage and rounding.
 _EMPTY_RISE = 1.1, 1.6  # From a band's median to its top, as a multiple of what steady noise shows.
 _SPEECH_RISE = 1.5, 1.9  # The same, in the four bands where it is largest.
 
 # What ordinary clean speech may reach: the standard deviation of its bands' shifts, and their mean depth.
 _ORDINARY_SPREAD, _ORDINARY_DEPTH = 7.0, 3.5
+_VOICE_SPREAD = 3.5  # This much of the spread comes from the voice and the words, and not from the channel.
 _FAR = 1.5  # The gains grow from nothing at the ordinary distance to their whole at this multiple of it.
 _SHORT_SECONDS = 1.0  # A word strays further than a sentence. At this length the variance is doubled.
 _DOMAIN_ALLOWANCE = 0.5  # The mean of many utterances strays less than one.
@@ -31,14 +33,14 @@ _DOMAIN_ALLOWANCE = 0.5  # The mean of many utterances strays less than one.
 class Mismatch(NamedTuple):
     """How some audio differs from the reference."""
 
-    shift: Tensor  # (batch, band, 1), with the overall level taken out.
+    shift: Tensor  # (batch, band, 1), without the overall level and the share that the voice explains.
     depth: Tensor  # (batch, band, quantile), at most 0.
     occupied: Tensor  # (batch, band, 1), from 0 for an empty band to 1.
     distance: Tensor  # (batch,), as a multiple of what ordinary clean speech may reach.
 
     def gains(self, strength: float, powers: Tensor) -> Tensor:
         """The table of gains. It keeps the sum of ``powers``, which are the audio's at its quantiles."""
-        gains = self.shift.clamp(-_MAX_SHIFT, _MAX_SHIFT) + strength * self.depth
+        gains = self.shift.clamp(-_MAX_SHIFT, _MAX_SHIFT) + strength * self.depth.clamp(min=-_MAX_DEPTH)
         gains = gains * _ramp(self.distance, 1, _FAR)[:, None, None]
         after = powers * 10 ** (self._spare_empty_bands(gains) / 10)
         level = 10 * (powers.sum((1, 2), keepdim=True) / after.sum((1, 2), keepdim=True)).log10()
@@ -93,9 +95,12 @@ def mismatch(quantiles: Tensor, reference: Tensor, noise_rise: Tensor, seconds: 
     distance = (spread / _ORDINARY_SPREAD).maximum(mean_depth / _ORDINARY_DEPTH).flatten()
     # A few bands of steady noise seem occupied by chance, but none clearly. Without speech, nothing is done.
     distance = distance * _ramp(rise.flatten(1).topk(4).values.mean(1), *_SPEECH_RISE)
-    if seconds is None:
-        return Mismatch(shift, depth, occupied, distance / _DOMAIN_ALLOWANCE)
-    return Mismatch(shift, depth, occupied, distance / (1 + _SHORT_SECONDS / seconds.clamp(min=0.01)).sqrt())
+    allowance = (
+        _DOMAIN_ALLOWANCE if seconds is None else (1 + _SHORT_SECONDS / seconds.clamp(min=0.01)).sqrt()
+    )
+    # The shifts shrink as James and Stein's estimates do, so a voice that only has a colour of its own keeps it.
+    channel_share = (1 - (_VOICE_SPREAD * allowance / spread.flatten()).square()).clamp(min=0)
+    return Mismatch(shift * channel_share[:, None, None], depth, occupied, distance / allowance)
 
 
 def _ramp(values: Tensor, start: float, stop: float) -> Tensor:

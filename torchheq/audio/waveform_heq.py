@@ -45,10 +45,11 @@ class WaveformHEQ(Fittable):
     :math:`G^{-1}(F(x))`, where :math:`F` is the band's CDF and :math:`G` that of clean speech. The difference is
     applied to the short-time spectrum as a gain, in two parts:
 
-    .. math:: g(x) = s + \text{strength} \cdot \min\left(0, G^{-1}(F(x)) - x - s\right).
+    .. math:: g(x) = c \, s + \text{strength} \cdot \operatorname{clip}\left(G^{-1}(F(x)) - x - s, -20, 0\right).
 
     The shift :math:`s` brings the band's loudest frames to the reference's, by at most 30 dB, and so undoes a
-    microphone or a loudspeaker. The second part lowers the quieter frames, which noise and reverberation have raised.
+    microphone or a loudspeaker. The factor :math:`c` is the share of the shifts' variance over the bands that a voice
+    alone would not explain. The second part lowers the quieter frames, which noise and reverberation have raised.
 
     With no ``fit``, :math:`F` is each utterance's own. After ``fit`` it is that of one domain, such as a site or a
     device, and the module can ``stream``.
@@ -62,7 +63,7 @@ class WaveformHEQ(Fittable):
     Args:
         sample_rate: Samples per second, at least 8000. The bands reach up to 8 kHz, and higher frequencies get the
             gain of the top band.
-        strength: From 0, which leaves only the shift, to 1 for full equalization.
+        strength: From 0, which leaves only the shift, to 1, which lowers quiet frames by up to 20 dB.
 
     Attributes:
         reference: The quantiles of clean speech's levels, shape ``(band, quantile)``. The built-in ones are
