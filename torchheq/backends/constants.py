@@ -29,6 +29,7 @@ CONTEXT_REACH, CONTEXT_STEP = 4, 2
 CONTEXT_FRAMES = 2 * CONTEXT_REACH // CONTEXT_STEP + 1
 
 PREEMPHASIS = 0.97
+KALDI_FLOOR = 2.0**-23  # Kaldi takes the logarithm of no energy below float32's epsilon.
 NOTCH_POLE = 0.999  # Of ETSI's filter against a waveform's offset.
 
 
