@@ -28,7 +28,7 @@ test-toolkits: .venv/has-dev
 	PYTHON=$(BIN)/python bash .ci/toolkits lightning hugging_face speechbrain espnet nemo icefall
 
 test-lowest:
-	PYTHON=$(PYTHON) bash .ci/lowest -m "not slow" --ignore tests/recipes/test_joint_training.py
+	PYTHON=$(PYTHON) bash .ci/lowest -m "not slow" --ignore tests/recipes/joint_training
 	PYTHON=$(PYTHON) bash .ci/lowest tests/deployment/test_export.py -k lowest_torch
 
 lint: .venv/has-dev
