@@ -90,7 +90,10 @@ class GlobalMVN(FrameLayer):
     def transform(self, features: Tensor, lengths: Tensor) -> Tensor:
         mean, std = self.mean.to(features), self.std.to(features)
         if is_surely_finite(features):
-            return (features - mean).mul_(frame_mask(lengths, features.shape[1])[..., None]).div_(std)
+            centered, time = features - mean, features.shape[1]
+            if min(lengths.tolist(), default=time) < time:  # For a live chunk the mask would cost most.
+                centered.mul_(frame_mask(lengths, time)[..., None])
+            return centered.div_(std)
         extremes = self.extremes.to(features)
         values = torch.where(
             features.isfinite(), features, torch.where(features > 0, extremes[1], extremes[0])
