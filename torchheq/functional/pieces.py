@@ -76,9 +76,8 @@ def map_groups(
     function: Callable[[Tensor, Tensor], Tensor], features: Tensor, lengths: Tensor, width: int
 ) -> Tensor:
     """Return ``function(features, lengths)``, which must treat each utterance alone and zero the padding."""
-    if not _is_large(features, width) or lengths.tolist() == [
-        features.shape[1]
-    ]:  # One utterance is one group.
+    # One utterance with no padding is one group.
+    if not _is_large(features, width) or lengths.tolist() == [features.shape[1]]:
         return function(features, lengths)
     rows: dict[int, Tensor] = {}
     for indices, *group in _groups(features, lengths, width):
