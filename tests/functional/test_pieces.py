@@ -80,14 +80,14 @@ def test_a_kernel_does_not_swallow_a_tangent():
 
 
 def test_a_long_recording_in_stretches_is_denoised_as_a_whole(monkeypatch):
-    network = torchheq.pretrained("robust-mels").layers[0].denoiser.network
+    chain = torchheq.pretrained("robust-mels").layers[0]
     log_mels, lengths = (
         3 * torch.randn(2, 130, 80, generator=torch.Generator().manual_seed(0)),
         torch.tensor([130, 70]),
     )
 
     def results():
-        output = network(log_mels.requires_grad_(), lengths)
+        output = chain.vtln(chain.denoiser.network(log_mels.requires_grad_(), lengths), lengths)
         return output, *torch.autograd.grad(output.square().mean(), log_mels)
 
     expected = results()

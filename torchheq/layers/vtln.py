@@ -14,7 +14,7 @@ from torchheq.core.training_data import Batch, TrainingData
 from torchheq.functional.cepstra import dct_matrix
 from torchheq.functional.masks import finish, frame_mask, sanitize
 from torchheq.functional.normalize import normalize
-from torchheq.functional.pieces import map_groups
+from torchheq.functional.pieces import map_groups, split_if_long
 from torchheq.functional.products import einsum, matmul
 from torchheq.statistics.gmm import GMM
 
@@ -91,17 +91,20 @@ class VTLN(FeatureLayer):
         values, maps = sanitize(features, lengths)[0], self._maps.to(features)
         to_cepstra = matmul(maps, self._dct.to(values)).transpose(0, 1).flatten(1)
         cepstra = normalize(matmul(values, to_cepstra), lengths, True)
-        candidates = cepstra.unflatten(2, (len(_FACTORS), self.gmm.num_features)).transpose(1, 2)
-        joint = self.gmm.scorer(values).log_joint(candidates)
-        top = joint.detach().amax(
-            -2, keepdim=True
-        )  # As in `mixtures.odds`: logsumexp is several times slower.
-        odds = (joint - top).clamp_min_(-MAX_LOG_ODDS).mul_(1 / math.log(2)).exp2_()
-        scores = odds.sum(-2).log() + top[:, :, 0]
+        scores = torch.cat([self._log_likelihoods(stretch) for stretch in split_if_long(cepstra)], 2)
         # Only differences between factors matter, and they sum with less rounding.
         scores = (scores - scores[:, :1]) * frame_mask(lengths, values.shape[1])[:, None]
         posteriors = (scores.sum(2) / _FRAMES_PER_VOTE).softmax(1)
         return finish(matmul(values, einsum("bf,fij->bij", posteriors, maps)), features, lengths)
+
+    def _log_likelihoods(self, cepstra: Tensor) -> Tensor:
+        """Score frames that hold the cepstra of every factor. The result is ``(batch, factor, time)``."""
+        candidates = cepstra.unflatten(2, (len(_FACTORS), self.gmm.num_features)).transpose(1, 2)
+        joint = self.gmm.scorer(cepstra).log_joint(candidates)
+        # As in `mixtures.odds`: logsumexp is several times slower.
+        top = joint.detach().amax(-2, keepdim=True)
+        odds = (joint - top).clamp_min_(-MAX_LOG_ODDS).mul_(1 / math.log(2)).exp2_()
+        return odds.sum(-2).log() + top[:, :, 0]
 
 
 def band_maps(factors: np.ndarray, num_mels: int, low_frequency: float, high_frequency: float) -> Tensor:

@@ -216,7 +216,7 @@ class RobustChain(Chain):
 
 def _compact(features: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """Move each utterance's usable frames to its front, with 0 after them, and count them."""
-    time = features.shape[1]
+    batch, time, width = features.shape
     places = torch.where(usable, usable.cumsum(1) - 1, time)[..., None].expand_as(features)
-    moved = pad(torch.zeros_like(features), (0, 0, 0, 1)).scatter(1, places, features)
+    moved = features.new_zeros(()).expand(batch, time + 1, width).scatter(1, places, features)
     return moved.narrow(1, 0, time), usable.sum(1)

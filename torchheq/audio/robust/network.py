@@ -1,5 +1,8 @@
 """A small convolutional network that estimates clean log-mels from noisy ones."""
 
+from collections.abc import Sequence
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import layer_norm
@@ -78,16 +81,15 @@ class Network(Module):
         loud = power_mean(log_mels, frame_weights)
         values = (log_mels - loud) * valid
         probabilities = rank_cdf(values, lengths)
-        quiet = (_QUIET + frame_weights - probabilities).relu() * valid
-        floor = (quiet * values).sum(1, keepdim=True) / quiet.sum(1, keepdim=True).clamp(min=1e-6)
+        # A long recording is worked on as a list of stretches. An ordinary utterance is a list of one.
+        stretches, ranks, weights, masks = map(split_if_long, (values, probabilities, frame_weights, valid))
+        floor = _noise_floor(stretches, ranks, weights, masks)
         middle, peak = matmul(frame_weights.mT, values), power_mean(values, frame_weights, 3.0)
 
         summary = torch.cat([middle - floor, -middle, loud - loud.mean(-1, keepdim=True), 2 * peak], -1) / 2
         summary = summary * (lengths > 0)[:, None, None]
         start = linear(summary, self.summary.to(values), self.input_bias.to(values))
 
-        # From here on, a long recording is a list of stretches. An ordinary utterance is a list of one.
-        stretches, ranks, weights, masks = map(split_if_long, (values, probabilities, frame_weights, valid))
         hidden = [
             linear(_describe(x, u, floor), self.frame.to(x)) + start
             for x, u in zip(stretches, ranks, strict=True)
@@ -97,7 +99,7 @@ class Network(Module):
             inputs = [layer_norm(x, (WIDTH,)) * mask for x, mask in zip(hidden, masks, strict=True)]
             if index == _POOLED_BLOCK:
                 parts = [matmul(w.mT, x) for w, x in zip(weights, inputs, strict=True)]
-                pooled = linear(sum(parts[1:], parts[0]), self.pooled.to(start))
+                pooled = linear(reduce(torch.add, parts), self.pooled.to(start))
                 hidden = [x + pooled for x in hidden]
             hidden = [
                 add_block(x, with_margins(inputs, place, reach).to(matrix.dtype), reach, matrix, bias)
@@ -110,6 +112,16 @@ class Network(Module):
         """Keep what speech dominates, and replace the rest by the network's own guess."""
         gate, guess = linear(hidden, self.output.to(values), self.output_bias.to(values)).chunk(2, -1)
         return torch.lerp(3 * guess - 4, values, (gate + 2).sigmoid())
+
+
+def _noise_floor(*stretches: Sequence[Tensor]) -> Tensor:
+    """The weighted mean of each band's quietest frames, from stretches of values, ranks, frame weights and masks."""
+    totals, masses = [], []
+    for values, probabilities, frame_weights, valid in zip(*stretches, strict=True):
+        quiet = (_QUIET + frame_weights - probabilities).relu() * valid
+        totals.append((quiet * values).sum(1, keepdim=True))
+        masses.append(quiet.sum(1, keepdim=True))
+    return reduce(torch.add, totals) / reduce(torch.add, masses).clamp(min=1e-6)
 
 
 def _describe(values: Tensor, probabilities: Tensor, floor: Tensor) -> Tensor:
@@ -131,6 +143,8 @@ def weigh_frames(lengths: Tensor, like: Tensor) -> Tensor:
 
 def power_mean(log_mels: Tensor, weights: Tensor, exponent: float = 1.0) -> Tensor:
     """The log of each band's power mean over time, ``(batch, 1, mel)``, with the weights of ``weigh_frames``."""
-    top = torch.where(weights > 0, log_mels.detach(), -1e3).amax(1, keepdim=True)
-    powers = (exponent * (log_mels - top)).clamp(-60, 0).exp()
-    return top + matmul(weights.mT, powers).clamp(min=1e-20).log() / exponent
+    stretches = list(zip(split_if_long(log_mels), split_if_long(weights), strict=True))
+    tops = [torch.where(w > 0, x.detach(), -1e3).amax(1, keepdim=True) for x, w in stretches]
+    top = reduce(torch.maximum, tops)
+    parts = [matmul(w.mT, (exponent * (x - top)).clamp(-60, 0).exp()) for x, w in stretches]
+    return top + reduce(torch.add, parts).clamp(min=1e-20).log() / exponent
