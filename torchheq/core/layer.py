@@ -122,7 +122,13 @@ class FeatureLayer(Scriptable):
         self._look_ahead()
         self._require_fit()
         output, counts, state = advance(self._step, batch, checked, state, final)
-        return deliver(output.to(features.dtype), counts, state, checked, features.ndim == 3, return_lengths)
+        if (
+            counts is checked and not features.shape[-2]
+        ):  # `as_batch` gave the empty chunk a frame of padding.
+            output = output[:, :0]
+        if output.dtype != features.dtype:
+            output = output.to(features.dtype)
+        return deliver(output, counts, state, checked, features.ndim == 3, return_lengths)
 
     @property
     def delay_frames(self) -> int | None:
@@ -148,6 +154,7 @@ class FeatureLayer(Scriptable):
     def _check_chunk(self, features: Tensor) -> None:
         if self.num_features not in (None, features.shape[-1]):
             as_batch(features, None, self.num_features)  # For its error.
+        self._look_ahead()
         self._require_fit()
 
     def _advance(self, batch: Batch) -> Batch:

@@ -20,7 +20,8 @@ def a_stream_gives_the_offline_output_in_time_or_is_refused(subject: Subject) ->
         return
     pieces: list[list[Tensor]] = [[] for _ in features]
     with torch.no_grad():
-        done, state = [0] * 4, layer.stream(features[:, :0])[1]
+        done, (output, state) = [0] * 4, layer.stream(features[:, :0])
+        assert output.shape[1] == 0, "An empty chunk gives no frames."
         first = [tensor.clone() for tensor in state]
         assert all(len(tensor) == 4 for tensor in state), "Each tensor of the state has the batch first."
         for call, sizes in enumerate(_CUTS):
