@@ -18,7 +18,7 @@ from torchheq.core.arguments import check_choice, check_integer, check_number
 from torchheq.core.module import Module
 from torchheq.core.stream import Stream
 from torchheq.functional.deltas import MAX_ORDER, append_deltas
-from torchheq.functional.kaldi_mels import kaldi_mels
+from torchheq.functional.kaldi_mels import floored_log, kaldi_mels
 from torchheq.functional.masks import Lengths, full_precision
 from torchheq.functional.notch import notch, remove_offset
 from torchheq.functional.products import matmul, widen_in_export
@@ -28,7 +28,6 @@ FULL_SCALE = 32768.0
 _TOO_LOUD = 32 * FULL_SCALE  # Mixing and filtering can take samples past full scale, but not 30 dB past it.
 _MAX_MELS = 1024
 _ETSI_FLOOR = math.exp(-50)
-_KALDI_FLOOR = torch.finfo(torch.float32).eps
 # Spectra are scaled up by this much, so that squaring a magnitude near ETSI's floor does not underflow.
 _HEADROOM = 2.0**20
 _DELTA_CONTEXT = 2
@@ -51,6 +50,7 @@ class Extractor(Module):
     num_features: int
     _window: Tensor
     _filters: Tensor
+    _min_frames = 4  # See `Stream.frames`.
     # Extractors that an earlier release pickled lack these.
     style = "etsi"
     snip_edges = True
@@ -152,7 +152,13 @@ class Extractor(Module):
             stream.replace(state, following)
         # ETSI's pre-emphasis reads the sample before a frame.
         statics, counts = stream.frames(
-            self._statics_of_any, samples, lengths, length, shift, before=int(is_etsi)
+            self._statics_of_any,
+            samples,
+            lengths,
+            length,
+            shift,
+            before=int(is_etsi),
+            min_frames=self._min_frames,
         )
         if not (reach := self.deltas * _DELTA_CONTEXT):
             return statics, counts
@@ -160,7 +166,8 @@ class Extractor(Module):
 
     def _check_level(self, samples: Tensor) -> None:
         if is_readable(samples) and samples.numel():
-            peak = samples.detach().amax().item()  # Sound swings both ways, so one side tells its level.
+            # Sound swings both ways, so one side tells its level.
+            peak = (samples.detach() if samples.requires_grad else samples).max().item()
             if _TOO_LOUD < peak * self.sample_scale < math.inf:
                 warn_once(
                     self,
@@ -184,7 +191,8 @@ class Extractor(Module):
             # The FFT refuses empty input. One frame more, cut off again, keeps the result in the graph.
             extended = self._statics(pad(samples, (0, self._framing.length, 0, 1)))
             return extended[:batch, : max(0, (size - self._framing.length) // self._framing.shift + 1)]
-        return self._statics(widen_in_export(samples)).to(samples.dtype)
+        wide = widen_in_export(samples)
+        return self._statics(samples) if wide is samples else self._statics(wide).to(samples.dtype)
 
     def _map_frames(self, function: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
         return map_parts(function, self._framing.cut(samples), self._framing.fft_size)
@@ -206,9 +214,7 @@ class Extractor(Module):
         return _etsi_log(energy * self.sample_scale**2)
 
     def _kaldi_log_mel(self, samples: Tensor) -> Tensor:
-        window, filters = self.sample_scale * self._window.to(samples), self._filters.to(samples)
-        energies: Tensor = kaldi_mels(samples, window, filters, self._framing.shift)
-        return energies.clamp_min(_KALDI_FLOOR).log()
+        return kaldi_mels(samples, self._window, self._filters, self.sample_scale, self._framing.shift)
 
     def _kaldi_log_energy(self, samples: Tensor) -> Tensor:
         """The energy of each frame without its mean, before pre-emphasis and the window."""
@@ -216,4 +222,4 @@ class Extractor(Module):
         def analyze(frames: Tensor) -> Tensor:
             return (frames - frames.mean(-1, keepdim=True)).square().sum(-1, keepdim=True)
 
-        return (self._map_frames(analyze, samples) * self.sample_scale**2).clamp_min(_KALDI_FLOOR).log()
+        return floored_log(self._map_frames(analyze, samples) * self.sample_scale**2)

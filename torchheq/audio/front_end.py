@@ -2,19 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
+from torchheq.audio import _parts
+from torchheq.audio._enhance import enhance
 from torchheq.audio._extractor import Extractor
 from torchheq.audio._training_audio import ExtractedFeatures, is_one_item
-from torchheq.audio._waveforms import check_chunk, check_waveforms
+from torchheq.audio._waveforms import check_chunk
 from torchheq.audio.band_options import check_bands
 from torchheq.audio.resample import Resample
 from torchheq.audio.vts_options import check_vts
-from torchheq.backends.modes import is_exported
 from torchheq.core.hooks import is_ours
 from torchheq.core.layer import FeatureLayer
 from torchheq.core.module import Module, device_of, digest
@@ -62,9 +61,12 @@ class FrontEnd(Module):
         resampler: Resample | None = None,
     ) -> None:
         super().__init__()
-        _check_parts(extractor, enhancer)
-        if not isinstance(resampler, Resample | None):
-            _refuse_resampler(resampler)
+        for name, part in ("extractor", extractor), ("enhancer", enhancer):
+            if isinstance(part, FrontEnd):
+                raise ValueError(
+                    f"{type(part).__name__} is a whole chain, and cannot be the {name} of another."
+                )
+        _parts.check_kinds(extractor, enhancer, resampler)
         if not hasattr(type(self), "resampler"):  # A subclass may have a method of that name.
             self.resampler: Any = resampler
         self.enhancer: Any = enhancer
@@ -84,7 +86,7 @@ class FrontEnd(Module):
         )
         if is_replaced and name == "resampler" and not isinstance(value, Resample):
             if value is not None and is_ours(type(self)):
-                _refuse_resampler(value)
+                _parts.refuse_resampler(value)
             is_replaced = self._resampler is not None
         if not is_replaced:
             super().__setattr__(name, value)
@@ -96,25 +98,11 @@ class FrontEnd(Module):
 
     def _describe_parts(self) -> None:
         """Check that the parts suit each other, and set the attributes that follow from them."""
-        enhancer, extractor, layers = self.enhancer, self.extractor, self.layers
-        rate, resampler = getattr(extractor, "sample_rate", None), self._resampler
-        if resampler is not None and resampler.new_rate != rate:
-            raise ValueError(
-                f"The resampler gives {resampler.new_rate} Hz, but the extractor's sample_rate is {rate}."
-            )
-        self.sample_rate: int | None = rate if resampler is None else resampler.sample_rate
+        enhancer, extractor = self.enhancer, self.extractor
+        self.sample_rate: int | None = _parts.input_rate(self._resampler, extractor)
         self.frame_shift_ms: float | None = getattr(extractor, "frame_shift_ms", None)
-        size = getattr(extractor, "num_features", None) or self.layers.num_features
-        for index, layer in enumerate(layers):
-            if size and layer.num_features not in (None, size):
-                raise ValueError(
-                    f"Layer {index} ({type(layer).__name__}) takes {layer.num_features} features, but "
-                    f"{type(layers[index - 1] if index else extractor).__name__} before it gives {size}."
-                )
-            size = size or layer.num_features
-            size = size and layer._output_size(size)
-        self.num_features: int | None = size
-        self._left_out = _left_out_of_streams(self)
+        self.num_features: int | None = _parts.output_size(extractor, self.layers)
+        self._left_out = _parts.left_out_of_streams(self)
         check_bands(extractor, self.layers.modules())
         self._enhancer_takes_lengths = (
             enhancer is not None and "lengths" in inspect.signature(enhancer.forward).parameters
@@ -153,7 +141,7 @@ class FrontEnd(Module):
             waveforms, counts = self._resampler(waveforms, lengths)
             lengths = None if lengths is None else counts
         if self.enhancer is not None:
-            waveforms = self._enhance(waveforms, lengths)
+            waveforms = enhance(self.enhancer, self._enhancer_takes_lengths, waveforms, lengths)
         result = self.extractor(waveforms, lengths)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError(
@@ -199,14 +187,15 @@ class FrontEnd(Module):
             >>> len(features), len(rest), live.delay_ms
             (4, 4, 65.0)
         """
-        if self.extractor is None:
+        if self._modules.get("extractor") is None:
             self.extract(chunk, lengths)  # For its errors.
             self._look_ahead()
             output, counts, state = self.layers.stream(
                 chunk, state, final, lengths=lengths, return_lengths=True
             )
             return (output, counts, state) if return_lengths else (output, state)
-        self._look_ahead()
+        if state is None or self._left_out:  # Later on it is enough that each stage checks itself.
+            self._look_ahead()
         samples, sample_counts = check_chunk(chunk, lengths)
         result = advance(self._step, samples, sample_counts, state, final)
         return deliver(*result, sample_counts, chunk.ndim == 2, return_lengths)
@@ -306,7 +295,10 @@ class FrontEnd(Module):
         return samples
 
     def transform_chunk(self, values: Tensor, lengths: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
-        for part in self._resampler, self.enhancer, self.extractor, self.layers:
+        parts: Any = self._modules  # Their attributes are found only after a failed search, which is slow.
+        layers = parts["layers"]
+        chain = layers._modules.values() if type(layers) is Sequential else [layers]
+        for part in self._resampler, parts.get("enhancer"), parts.get("extractor"), *chain:
             if part is not None:
                 values, lengths = stream.through(part, values, lengths)
         return values, lengths
@@ -317,42 +309,6 @@ class FrontEnd(Module):
                 "This front end has an enhancer but no extractor. For audio build FrontEnd(extractor, "
                 "*front.layers, enhancer=front.enhancer); for features call front.layers."
             )
-
-    def _enhance(self, waveforms: Tensor, lengths: Lengths) -> Tensor:
-        def run(samples: Tensor, **keywords: Tensor) -> Tensor:
-            result = self.enhancer(samples, **keywords)
-            if not isinstance(result, Tensor) or result.shape != samples.shape:
-                found = (
-                    f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-                )
-                raise ValueError(
-                    f"An enhancer returns waveforms of its input's shape, {tuple(samples.shape)}, but "
-                    f"{type(self.enhancer).__name__} returned {found}. Wrap it in a module that does."
-                )
-            return result
-
-        samples, counts = check_waveforms(waveforms, lengths)
-        weight = next(self.enhancer.parameters(), None)
-        if weight is not None and weight.is_floating_point():  # The whole model may have been cast.
-            samples = samples.to(weight.dtype)
-        if self._enhancer_takes_lengths:
-            enhanced = run(samples, lengths=counts)
-        elif not samples.numel():
-            enhanced = samples
-        elif lengths is None:
-            enhanced = run(samples)
-        elif is_exported():
-            raise RuntimeError(
-                f"A graph cannot run {type(self.enhancer).__name__} on each utterance alone. Give its forward an "
-                "argument `lengths`, or pass no lengths."
-            )
-        else:
-            rows = (row[None, :count] for row, count in zip(samples, counts.tolist(), strict=True))
-            size = samples.shape[1]
-            enhanced = torch.cat(
-                [pad(run(row) if row.numel() else row, (0, size - row.shape[1])) for row in rows]
-            )
-        return enhanced if waveforms.ndim == 2 else enhanced[0]
 
     def extra_repr(self) -> str:
         return ""
@@ -394,38 +350,3 @@ class FrontEnd(Module):
             for part in (self._layer, self.extractor, self.enhancer)
         )
         return layer, extractor, enhancer
-
-
-def _left_out_of_streams(front: FrontEnd) -> str | None:
-    """Name a method by which a subclass of one of our stages changes the offline result, and not the streamed one."""
-    stages = [part for part in front.modules() if isinstance(part, FrontEnd | Extractor | FeatureLayer)]
-    for stage in stages:
-        for cls in type(stage).__mro__:
-            if is_ours(cls) or "_step" in vars(cls):
-                break
-            for name in ("forward", "extract") if stage is front else ("forward",):
-                if name in vars(cls):
-                    return f"{cls.__name__}.{name}"
-    return None
-
-
-def _refuse_resampler(resampler: object) -> NoReturn:
-    raise TypeError(f"resampler must be None or a torchheq.Resample, but got {resampler!r}.")
-
-
-def _check_parts(extractor: Any, enhancer: Any) -> None:
-    for name, part, example in ("extractor", extractor, "MFCC"), ("enhancer", enhancer, "MMSELSA"):
-        if isinstance(part, FrontEnd):
-            raise ValueError(f"{type(part).__name__} is a whole chain, and cannot be the {name} of another.")
-        if isinstance(part, Resample):
-            raise TypeError(f"A Resample cannot be the {name}. Pass it as resampler=.")
-        if isinstance(part, FeatureLayer) or not isinstance(part, nn.Module | None):
-            raise TypeError(
-                f"{name} must be None or a module that takes waveforms, such as torchheq.{example}(16000), but "
-                f"got {part!r}. The layers follow the extractor: FrontEnd(extractor, *layers)."
-            )
-    rates = [getattr(part, "sample_rate", None) for part in (enhancer, extractor)]
-    if None not in rates and rates[0] != rates[1]:
-        raise ValueError(
-            f"The enhancer is for {rates[0]} Hz, not the extractor's {rates[1]} Hz. Build both for one rate."
-        )

@@ -1,7 +1,7 @@
 """How every stage streams, be it an enhancer, an extractor or a layer.
 
 A stage maps a chunk and its lengths to an output and its lengths, and keeps what it must remember in a ``Stream``.
-Sizes in a graph, or on a device that must not be waited for, are upper bounds; only ``advance`` trims to the true one.
+Sizes in a graph, or on a device that must not be waited for, are upper bounds; only ``deliver`` trims to the true one.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,8 +49,9 @@ class Stream:
         final: Which streams end with this chunk, as ``(batch,)`` booleans, or None if none does.
     """
 
-    def __init__(self, state: Sequence[Tensor] | None, final: Tensor | None) -> None:
+    def __init__(self, state: Sequence[Tensor] | None, final: Tensor | None, can_read: bool = False) -> None:
         self.final = final
+        self._can_read = can_read  # Whether Python may look at the counts.
         self._unread = None if state is None else list(state)
         self._kept: list[Tensor] = []
 
@@ -106,13 +107,15 @@ class Stream:
             The steps that are now finished, and how many they are in each stream.
         """
         size, (batch, time, *rest) = before + after, values.shape
-        past, held = self.recall(values.new_zeros(batch, size, *rest)), self.recall(lengths.new_zeros(batch))
-        joined, old, new = torch.cat([past, values], 1), _as_count(held), _as_count(lengths)
+        past, held = self._take(values, (batch, size, *rest)), self._take(lengths, (batch,))
+        if past is None or held is None:
+            past, held = values.new_zeros(batch, size, *rest), lengths.new_zeros(batch)
+        joined, old, new = torch.cat([past, values], 1), self._count(held), self._count(lengths)
         total = old + new
         known, sizes = _excerpt(joined, size - old, size + time), _as_tensor(total, lengths)
         output = _require_finite(function(known, sizes), known, sizes)
-        self.replace(past, _excerpt(output, total - size, size) if recursive else _excerpt(joined, new, size))
-        self._replace_count(held, old, total - _positive(total - size))
+        latest = _latest(output, total - size, size) if recursive else _latest(joined, new, size)
+        self._kept.extend([latest, _recount(held, old, total - _positive(total - size))])
 
         start, stop = _positive(old - after), _positive(total - after)
         counts = (stop if self.final is None else torch.where(self.final, sizes, stop)) - start
@@ -127,6 +130,7 @@ class Stream:
         shift: int,
         *,
         before: int = 0,
+        min_frames: int = 4,
     ) -> tuple[Tensor, Tensor]:
         """Stream an offline ``function(samples)`` that gives an output for each whole frame of a waveform.
 
@@ -137,42 +141,53 @@ class Stream:
             length: Samples in a frame.
             shift: Samples between frames.
             before: Samples before a frame that the function reads too, as 0 at the start of a stream.
+            min_frames: The function gets at least so many frames, of which those not yet whole are dropped. A matrix
+                product rounds fewer than four rows in another way, which would break the ties of digital silence.
 
         Returns:
             The frames that are now whole, and how many they are in each stream.
         """
         spare = -(-before // shift)  # Frames that are computed again, only to lead up to the first new one.
         size, (batch, time) = length - 1 + spare * shift, samples.shape
-        past = self.recall(samples.new_zeros(batch, size))
-        wanted = self.recall(lengths.new_full((batch,), length - 1))  # Samples before the next frame's last.
-        joined, first, new = torch.cat([past, samples], 1), _as_count(wanted), _as_count(lengths)
+        # The state is the last samples, and how many more are wanted before the next frame's last one.
+        past, wanted = self._take(samples, (batch, size)), self._take(lengths, (batch,))
+        if past is None or wanted is None:
+            past, wanted = samples.new_zeros(batch, size), lengths.new_full((batch,), length - 1)
+        joined, first, new = torch.cat([past, samples], 1), self._count(wanted), self._count(lengths)
         counts = _positive(new - first + (shift - 1)) // shift
-        self.replace(past, _excerpt(joined, new, size))
-        self._replace_count(wanted, first, first + counts * shift - new)
+        self._kept.extend([_latest(joined, new, size), _recount(wanted, first, first + counts * shift - new)])
 
         most = time // shift + 2  # Never 1, which a tracer would treat as a case of its own.
-        room = most if is_captured() else _room(counts, most)
-        # A matrix product rounds fewer than four rows in another way, which would break the ties of digital silence.
-        span = ((room + spare if is_captured() else max(room + spare, 4)) - 1) * shift + length
+        if self._can_read or not is_captured():
+            room = _room(counts, most)
+            span = (max(room + spare, min_frames) - 1) * shift + length
+        else:
+            room, span = most, (most + spare - 1) * shift + length
         if isinstance(first, int) and first + span > size + time:
             joined = pad(joined, (0, first + span - size - time))
-        return function(_excerpt(joined, first, span)).narrow(1, spare, room), _as_tensor(counts, lengths)
+        output = function(_excerpt(joined, first, span))
+        if not (self._can_read and output.shape[1] == room):
+            output = output.narrow(1, spare, room)
+        return output, _as_tensor(counts, lengths)
 
-    def _replace_count(self, recalled: Tensor, old: Count, new: Count) -> None:
-        if not (isinstance(new, int) and new == old):
-            self.replace(recalled, _as_tensor(new, recalled))
+    def _count(self, counts: Tensor) -> Count:
+        """The one value of ``counts`` if there is one to be read, or else ``counts``."""
+        if self._can_read and len(values := set(counts.tolist())) == 1:
+            return values.pop()
+        return counts
 
     def _peek(self, like: Tensor, shape: tuple[int, ...]) -> Tensor | None:
         """The next tensor of the state, with the dtype and device of ``like``, or None in a new stream."""
         if self._unread is None:
             return None
         if not self._unread or self._unread[0].shape != shape:
-            found = tuple(self._unread[0].shape) if self._unread else "nothing"
+            held = tuple(self._unread[0].shape) if self._unread else "nothing"
             raise ValueError(
                 f"state must hold a tensor of shape {tuple(shape)} for this stage and chunk, but holds "
-                f"{found}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
+                f"{held}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
             )
-        return self._unread[0].to(like)
+        found = self._unread[0]
+        return found if self._can_read and found.is_cpu and found.dtype == like.dtype else found.to(like)
 
     def _take(self, like: Tensor, shape: tuple[int, ...]) -> Tensor | None:
         """``recall`` for an operator that makes the next state itself, which the caller passes to ``_keep``."""
@@ -233,12 +248,9 @@ def advance(
     step: Step, values: Tensor, lengths: Tensor, state: Any, final: Final
 ) -> tuple[Tensor, Tensor, State]:
     """Run a checked chunk. Return the output with 0 in its padding, its lengths, and the next state."""
-    if not (state is None or (isinstance(state, tuple | list) and all(map(torch.is_tensor, state)))):
-        raise TypeError(
-            f"state must be None or the tuple that stream returned, but got a {type(state).__name__}. "
-            "Call output, state = layer.stream(chunk, state), and pass lengths by keyword."
-        )
-    ended = _check_final(final, lengths)
+    if state is not None:
+        _check_state(state)
+    ended = None if final is False else _check_final(final, lengths)
     output, counts, following = run(step, values, lengths, state, ended)
     if ended is not None:
         following = restart(following, first_state(step, values), ended)
@@ -249,12 +261,12 @@ def run(
     step: Step, values: Tensor, lengths: Tensor, state: Sequence[Tensor] | None, final: Tensor | None
 ) -> tuple[Tensor, Tensor, State]:
     """``advance``, for arguments that are right. The state of a stream that ends is left as it falls."""
-    stream = Stream(state, final)
+    stream = Stream(state, final, takes_shortcuts(lengths))
     with full_precision(values.device.type):
         output, counts = _as_pair(step(values, lengths, stream), getattr(step, "__self__", step))
     if stream._unread:
         raise ValueError("state holds more tensors than these stages use. Start again with state=None.")
-    if not isinstance(count := _as_count(counts), int) or count < output.shape[1]:
+    if not isinstance(count := stream._count(counts), int) or count < output.shape[1]:
         output = torch.where(_spread(frame_mask(counts, output.shape[1]), output), output, 0)
     return output, counts, tuple(stream._kept)
 
@@ -286,11 +298,17 @@ def _as_pair(result: Any, stage: object) -> tuple[Tensor, Tensor]:
     return result
 
 
-def _as_count(counts: Tensor) -> Count:
-    """The one value of ``counts`` if there is one to be read, or else ``counts``."""
-    if takes_shortcuts(counts) and len(values := set(counts.tolist())) == 1:
-        return values.pop()
-    return counts
+def _latest(values: Tensor, starts: Count, size: int) -> Tensor:
+    """An :func:`_excerpt` to keep in the state. It is a copy, since a view would keep a whole chunk alive."""
+    values = values.detach()
+    if isinstance(starts, int) and 0 <= starts <= values.shape[1] - size:
+        return values.narrow_copy(1, starts, size)
+    return _excerpt(values, starts, size)
+
+
+def _recount(recalled: Tensor, old: Count, new: Count) -> Tensor:
+    """The tensor that holds a count of the state, which has gone from ``old`` to ``new``."""
+    return recalled if isinstance(new, int) and new == old else _as_tensor(new, recalled)
 
 
 def _excerpt(values: Tensor, starts: Count, size: int) -> Tensor:
@@ -309,7 +327,7 @@ def _spread(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def _as_tensor(counts: Count, like: Tensor) -> Tensor:
-    return torch.full_like(like, counts) if isinstance(counts, int) else counts
+    return like.new_full(like.shape, counts) if isinstance(counts, int) else counts
 
 
 def _positive(counts: Count) -> Count:
@@ -342,9 +360,16 @@ def _require_finite(output: Tensor, values: Tensor, lengths: Tensor) -> Tensor:
     return output
 
 
+def _check_state(state: object) -> None:
+    for item in state if isinstance(state, (tuple, list)) else [None]:
+        if not isinstance(item, Tensor):
+            raise TypeError(
+                f"state must be None or the tuple that stream returned, but got a {type(state).__name__}. "
+                "Call output, state = layer.stream(chunk, state), and pass lengths by keyword."
+            )
+
+
 def _check_final(final: Final, lengths: Tensor) -> Tensor | None:
-    if final is False:
-        return None
     if final is True:
         return torch.ones_like(lengths, dtype=torch.bool)
     problem = f"final must be True, False or a boolean for each stream, shape ({len(lengths)},), but got"

@@ -1,38 +1,47 @@
-"""Kaldi's filter bank on the CPU, from samples to sums in one loop.
+"""Kaldi's filter bank on the CPU, from samples to log-mels in one loop.
 
 Each lane holds a frame, so the plainest FFT uses all of SIMD, and a frame rounds alike in any batch or chunk.
 """
 
-from functools import cache
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchheq.backends.constants import PREEMPHASIS
+from torchheq.backends.constants import KALDI_FLOOR, PREEMPHASIS
 from torchheq.backends.numba.simd import threads
 from torchheq.backends.numba.simd.blocks import array
 from torchheq.backends.numba.simd.compiler import kernel, step
-from torchheq.backends.numba.simd.lanes import LANES, get, like, put
+from torchheq.backends.numba.simd.lanes import LANES, get, like, put, where
+from torchheq.backends.numba.simd.maths import is_finite, log
 from torchheq.backends.numba.simd.products import new_tile
 
 _TASK_FRAMES = 1024
 
 
-@cache
-def _tables(size: int, dtype: np.dtype) -> tuple[ndarray, ndarray]:
-    """Each sample's row before the FFT, and the cosines and sines of its turns.
+@lru_cache(16)
+def _tables(window: Tensor, filters: Tensor, scale: float, dtype: np.dtype) -> tuple[ndarray, ...]:
+    """What the loop needs of an extractor. To work it out would take longer than a live chunk does.
 
-    Two samples make one complex number, in adjacent rows, and those go in the order of their reversed bits.
+    Returns:
+        The scaled window; each sample's row before the FFT; the cosines and sines of the FFT's turns; each filter's
+        first bin and one past its last; and the filters' weights on those bins, one filter after another.
     """
+    half, weights = len(filters) - 1, array(filters).T.astype(dtype)
+    # Two samples make one complex number, in adjacent rows, and those go in the order of their reversed bits.
     order = np.zeros(1, np.int64)
-    while len(order) < size // 2:
+    while len(order) < half:
         order = np.concatenate([2 * order, 2 * order + 1])
-    angles = -2 * np.pi * np.arange(size // 2 + 1) / size
-    return (2 * order[:, None] + np.arange(2)).ravel(), np.stack([np.cos(angles), np.sin(angles)]).astype(
-        dtype
+    angles = -np.pi * np.arange(half + 1) / half
+    bands = [(bins[0], bins[-1] + 1) if len(bins) else (0, 0) for bins in map(np.flatnonzero, weights)]
+    return (
+        dtype.type(scale) * array(window).astype(dtype),
+        (2 * order[:, None] + np.arange(2)).ravel(),
+        np.stack([np.cos(angles), np.sin(angles)]).astype(dtype),
+        np.array(bands, np.int64),
+        np.concatenate([row[start:stop] for row, (start, stop) in zip(weights, bands, strict=True)]),
     )
 
 
@@ -82,47 +91,61 @@ def _power(plane: ndarray, turns: ndarray, powers: ndarray) -> None:
         put(powers, k, 0.25 * (real * real + imaginary * imaginary))
 
 
+@step
+def _log_mels(powers: ndarray, bands: ndarray, weights: ndarray, log_mels: ndarray) -> None:
+    place = 0
+    for m in range(len(bands)):
+        total = like(0, powers)
+        for k in range(bands[m, 0], bands[m, 1]):
+            total += get(powers, k) * weights[place]
+            place += 1
+        total = where(total < KALDI_FLOOR, KALDI_FLOOR, total)
+        put(log_mels, m, where(is_finite(total), log(total), total))
+
+
 @kernel
 def _fill_mels(
-    samples: ndarray, window: ndarray, filters: ndarray, shift: int, tables: tuple, output: ndarray
+    samples: ndarray,
+    window: ndarray,
+    rows: ndarray,
+    turns: ndarray,
+    bands: ndarray,
+    weights: ndarray,
+    shift: int,
+    output: ndarray,
+    start: int,
+    stop: int,
 ) -> None:
-    (rows, turns), (time, mels) = tables, output.shape
-    frames, plane = new_tile(len(rows) // 2, samples), new_tile(len(rows) // 2, samples)
-    powers, sums = new_tile(len(filters), samples), new_tile(mels, samples)
-    starts, stops = np.zeros(mels, np.int64), np.zeros(mels, np.int64)
-    for k in range(len(filters)):
-        for m in range(mels):
-            if filters[k, m] != 0:
-                starts[m], stops[m] = starts[m] if stops[m] else k, k + 1
-    for first in range(0, time, LANES):
-        count = min(LANES, time - first)
+    """Fill the frames from ``start`` to ``stop``. They are counted through the batch, so short rows share lanes."""
+    time, size = output.shape[1], max(len(rows), len(bands) + 1) // 2
+    # The steps write to these two planes in turn.
+    one, other = new_tile(size, samples), new_tile(size, samples)
+    spectra = other[: len(rows)]
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
         for lane in range(count):
-            frame = samples[(first + lane) * shift :]
+            index, t = divmod(first + lane, time)
+            frame = samples[index, t * shift :]
             for n in range(len(window)):
-                frames[n, lane] = frame[n]
-        _taper(frames, window, rows, plane)
-        _transform(plane, turns)
-        _power(plane, turns, powers)
-        for m in range(mels):
-            total = like(0, powers)
-            for k in range(starts[m], stops[m]):
-                total += get(powers, k) * filters[k, m]
-            put(sums, m, total)
+                one[n, lane] = frame[n]
+        _taper(one, window, rows, spectra)
+        _transform(spectra, turns)
+        _power(spectra, turns, one)
+        _log_mels(one, bands, weights, other)
         for lane in range(count):
-            for m in range(mels):
-                output[first + lane, m] = sums[m, lane]
+            index, t = divmod(first + lane, time)
+            for m in range(len(bands)):
+                output[index, t, m] = other[m, lane]
 
 
-def forward(samples: Tensor, window: Tensor, filters: Tensor, shift: int) -> Any:
-    x, shared = array(samples), (array(window), array(filters), shift)
-    time, tables = (x.shape[1] - len(window)) // shift + 1, _tables(2 * (len(filters) - 1), x.dtype)
-    output = np.empty((len(x), time, filters.shape[1]), x.dtype)
+def forward(samples: Tensor, window: Tensor, filters: Tensor, scale: float, shift: int) -> Tensor:
+    x = array(samples)
+    tables, (batch, size) = _tables(window, filters, scale, x.dtype), x.shape
+    time = (size - len(tables[0])) // shift + 1
+    output, total = np.empty((batch, time, len(tables[3])), x.dtype), batch * time
 
-    def work(task: tuple[int, int]) -> None:
-        index, first = task
-        _fill_mels(x[index, first * shift :], *shared, tables, output[index, first : first + size])
+    def work(start: int) -> None:
+        _fill_mels(x, *tables, shift, output, start, min(start + _TASK_FRAMES, total))
 
-    size = -(-time // -(-time // _TASK_FRAMES))
-    tasks = [(index, first) for index in range(len(x)) for first in range(0, time, size)]
-    threads.run(work, tasks, len(x) * time // _TASK_FRAMES)
+    threads.run(work, range(0, total, _TASK_FRAMES), total // _TASK_FRAMES)
     return torch.from_numpy(output)
