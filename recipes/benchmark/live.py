@@ -15,8 +15,9 @@ from recipes.benchmark.inputs import Job
 from recipes.measure import median_seconds, print_table
 
 RATE, CHUNK, CHUNKS, WINDOW = 16000, 320, 25, 300
-PRETRAINED, PEER = "`robust-live`", "80 log-mels by kaldi-native-fbank"
+PRETRAINED, LOG_MELS, PEER = "`robust-live`", "80 Kaldi log-mels", "80 log-mels by kaldi-native-fbank"
 FRONT_ENDS: dict[str, Callable[[], torchheq.FrontEnd]] = {
+    LOG_MELS: lambda: torchheq.FrontEnd(torchheq.LogMel(RATE, num_mels=80, style="kaldi")),
     "80 Kaldi log-mels, `GlobalMVN`": lambda: torchheq.FrontEnd(
         torchheq.LogMel(RATE, num_mels=80, style="kaldi"), torchheq.GlobalMVN(80)
     ),
@@ -106,7 +107,7 @@ def one_stream(device: str) -> None:
         for title, job in exported.items():
             jobs[f"{title} in ONNX Runtime"], fronts[f"{title} in ONNX Runtime"] = job, fronts[title]
         if find_spec("kaldi_native_fbank"):
-            jobs[PEER], fronts[PEER] = _in_kaldi_native_fbank(audio), fronts[next(iter(FRONT_ENDS))]
+            jobs[PEER], fronts[PEER] = _in_kaldi_native_fbank(audio), fronts[LOG_MELS]
         # Many short turns: the time of so small a call moves with whatever else the processor is doing.
         jobs["peer"] = partial(last, audio[: WINDOW * RATE // 100])
         rounds = [median_seconds(jobs, device, turn=0.05) for _ in range(5)]
@@ -123,7 +124,10 @@ def one_stream(device: str) -> None:
     print_table(
         ["Front end", "Delay, ms", "Microseconds a chunk", "Times real time (range of 5 rounds)"], rows
     )
-    if PEER not in jobs:
+    if PEER in jobs:
+        ratio = median(times[LOG_MELS] / times[PEER] for times in rounds)
+        print(f"A chunk of log-mels takes {ratio:.1f} times as long as in kaldi-native-fbank.")
+    else:
         print("kaldi-native-fbank is not installed, so it is left out.")
     print(f"For {title}, a chunk is {gain:.1f} times as fast as a call on the window's audio.")
     print(f"After an hour, the features of the same audio differ by at most {drift:.1g}.\n")
