@@ -258,6 +258,15 @@ def test_what_cannot_stream_names_what_can(name, tmp_path):
             call()
 
 
+@pytest.mark.parametrize(
+    "name", ["CMVN", "TableHEQ", "own forward of an extractor", "own forward of a front end"]
+)
+def test_a_state_from_another_front_end_does_not_get_past_a_refusal(name):
+    state = heq.FrontEnd(heq.MFCC(RATE), heq.ARMA()).stream(audio(500))[1]
+    with pytest.raises(RuntimeError, match=f"cannot stream.*{REFUSED[name][1]}"):
+        REFUSED[name][0]().stream(audio(500), state)
+
+
 def test_every_audio_class_streams_here_or_is_refused():
     tested = {type(part).__name__ for make, _ in FRONT_ENDS.values() for part in make().modules()}
     tested.add("Resample")  # It streams in test_serving.py.

@@ -147,9 +147,10 @@ class Extractor(Module):
         if not self.snip_edges:
             samples, lengths = mirror_chunk(samples, lengths, self._framing, stream)
         if is_etsi:
-            state = stream.recall(samples.new_zeros(samples.shape[0], 3))
-            samples, following = notch(samples, lengths, state)
-            stream.replace(state, following)
+            samples, following = notch(
+                samples, lengths, stream._take_or_zeros(samples, (samples.shape[0], 3))
+            )
+            stream._keep(following.detach())
         # ETSI's pre-emphasis reads the sample before a frame.
         statics, counts = stream.frames(
             self._statics_of_any,

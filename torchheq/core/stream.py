@@ -38,7 +38,7 @@ class CannotStream(RuntimeError):
 
 
 class Stream:
-    """One chunk's passage through the stages, which keep their state in it.
+    """Holds the state of every stage while one chunk passes through them.
 
     Values have the shape ``(batch, time, ...)``, with at least one step of time. Their padding may hold anything.
 
@@ -107,9 +107,7 @@ class Stream:
             The steps that are now finished, and how many they are in each stream.
         """
         size, (batch, time, *rest) = before + after, values.shape
-        past, held = self._take(values, (batch, size, *rest)), self._take(lengths, (batch,))
-        if past is None or held is None:
-            past, held = values.new_zeros(batch, size, *rest), lengths.new_zeros(batch)
+        past, held = self._take_or_zeros(values, (batch, size, *rest)), self._take_or_zeros(lengths, (batch,))
         joined, old, new = torch.cat([past, values], 1), self._count(held), self._count(lengths)
         total = old + new
         known, sizes = _excerpt(joined, size - old, size + time), _as_tensor(total, lengths)
@@ -150,9 +148,9 @@ class Stream:
         spare = -(-before // shift)  # Frames that are computed again, only to lead up to the first new one.
         size, (batch, time) = length - 1 + spare * shift, samples.shape
         # The state is the last samples, and how many more are wanted before the next frame's last one.
-        past, wanted = self._take(samples, (batch, size)), self._take(lengths, (batch,))
-        if past is None or wanted is None:
-            past, wanted = samples.new_zeros(batch, size), lengths.new_full((batch,), length - 1)
+        past, wanted = self._take_or_zeros(samples, (batch, size)), self._take(lengths, (batch,))
+        if wanted is None:
+            wanted = lengths.new_full((batch,), length - 1)
         joined, first, new = torch.cat([past, samples], 1), self._count(wanted), self._count(lengths)
         counts = _positive(new - first + (shift - 1)) // shift
         self._kept.extend([_latest(joined, new, size), _recount(wanted, first, first + counts * shift - new)])
@@ -195,6 +193,10 @@ class Stream:
         if self._unread:
             del self._unread[0]
         return found
+
+    def _take_or_zeros(self, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+        found = self._take(like, shape)
+        return like.new_zeros(shape) if found is None else found
 
     def _keep(self, value: Tensor) -> None:
         self._kept.append(value)

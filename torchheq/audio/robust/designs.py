@@ -183,7 +183,8 @@ class LiveChain(DesignedChain):
         if finite is not features:  # `slide` refuses a frame that was not finite.
             hidden = hidden + features.sum(2, keepdim=True) * 0
         result = stream.slide(network.estimate, hidden, lengths, 0, LOOK_AHEAD)
-        stream.replace(stream.recall(past), following)
+        stream._take(past, past.shape)
+        stream._keep(following)
         return result
 
     def _silence_dither(self, log_mels: Tensor, lengths: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:

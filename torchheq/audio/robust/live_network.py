@@ -41,16 +41,17 @@ class LiveNetwork(Network):
     def listen(self, log_mels: Tensor, lengths: Tensor, stream: Stream | None = None) -> Tensor:
         """The causal part, which gives each frame's hidden state, of whole utterances or of a stream's chunk."""
         batch, _, mels = log_mels.shape
-        sums, past = log_mels.new_zeros(batch, 1, 2 * mels + 1), log_mels.new_zeros(batch, PAST_FRAMES, WIDTH)
-        if stream is not None:
-            sums, past = stream.recall(sums), stream.recall(past)
+        sums, past = (
+            log_mels.new_zeros(shape) if stream is None else stream._take_or_zeros(log_mels, shape)
+            for shape in ((batch, 1, 2 * mels + 1), (batch, PAST_FRAMES, WIDTH))
+        )
         weights = self.frame.to(log_mels), self.input_bias.to(log_mels), *self._blocks(log_mels)
         hidden, next_sums, next_past = causal_network(
             log_mels, lengths, sums, past, *weights, stream is not None
         )
         if stream is not None:
-            stream.replace(sums, next_sums)
-            stream.replace(past, next_past)
+            stream._keep(next_sums)
+            stream._keep(next_past)
         return hidden
 
     def estimate(self, hidden: Tensor, lengths: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ def _tables(window: Tensor, filters: Tensor, scale: float, dtype: np.dtype) -> t
         The scaled window; each sample's row before the FFT; the cosines and sines of the FFT's turns; each filter's
         first bin and one past its last; and the filters' weights on those bins, one filter after another.
     """
-    half, weights = len(filters) - 1, array(filters).T.astype(dtype)
+    half, weights = len(filters) - 1, array(filters.cpu()).T.astype(dtype)
     # Two samples make one complex number, in adjacent rows, and those go in the order of their reversed bits.
     order = np.zeros(1, np.int64)
     while len(order) < half:
@@ -37,7 +37,7 @@ def _tables(window: Tensor, filters: Tensor, scale: float, dtype: np.dtype) -> t
     angles = -np.pi * np.arange(half + 1) / half
     bands = [(bins[0], bins[-1] + 1) if len(bins) else (0, 0) for bins in map(np.flatnonzero, weights)]
     return (
-        dtype.type(scale) * array(window).astype(dtype),
+        dtype.type(scale) * array(window.cpu()).astype(dtype),
         (2 * order[:, None] + np.arange(2)).ravel(),
         np.stack([np.cos(angles), np.sin(angles)]).astype(dtype),
         np.array(bands, np.int64),
