@@ -23,12 +23,15 @@ from torchheq.layers.sequential import Sequential
 
 
 class FrontEnd(Module):
-    """A resampler, an enhancer, an extractor and feature layers, which are fitted, called and saved as one.
+    """The whole chain from audio samples to normalized features, which is fitted, called and saved as one module.
+
+    The samples pass through an optional resampler and an optional enhancer, which changes the waveform. An extractor
+    then turns them into frames of features, and the feature layers transform those.
 
     Args:
         extractor: :class:`MFCC`, :class:`LogMel`, or any module that maps ``(waveforms, lengths)`` to
-            ``(features, lengths)``. With None the front end takes features.
-        *layers: Feature layers, applied in turn.
+            ``(features, lengths)``. With None, the front end takes features in the place of audio.
+        *layers: The feature layers, which are applied in turn.
         enhancer: A module from waveforms to waveforms of the same shape, such as :class:`MMSELSA`. If its
             ``forward`` has no argument ``lengths``, it gets each utterance of a padded batch alone, as
             ``(1, sample)``, so that padding cannot change the result.
@@ -36,8 +39,8 @@ class FrontEnd(Module):
 
     Attributes:
         layers: The layers as a `Sequential`, which takes features that are already extracted.
-        sample_rate: Samples per second of the input, or None.
-        frame_shift_ms: The extractor's time between frames, or None.
+        sample_rate: Samples per second of the input, or None if no part says what rate it takes.
+        frame_shift_ms: The time between frames, or None if there is no extractor that gives it.
         num_features: Size of an output frame, or None if it depends on the input.
 
     Example:
@@ -50,7 +53,7 @@ class FrontEnd(Module):
 
     # Whether the layers suit only the features of this very extractor, one utterance at a time.
     _is_sealed = False
-    _needs_hiss = False  # Whether the layers never heard an empty band, such as upsampled audio has.
+    _needs_hiss = False  # Whether upsampled audio needs a noise floor above its original bandwidth.
     _left_out: str | None = None  # A subclass's method that `stream` would pass by.
 
     def __init__(
@@ -116,7 +119,7 @@ class FrontEnd(Module):
     def forward(self, waveforms: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
         """Return ``(features, lengths)`` for whole utterances. Arguments and results are those of :class:`MFCC`.
 
-        With no extractor, pass features and their lengths in frames.
+        If the front end has no extractor, pass features and their lengths in frames.
         """
         if self._is_sealed and not self._layer._has_state():
             raise RuntimeError(
@@ -162,14 +165,15 @@ class FrontEnd(Module):
     ) -> tuple[Any, ...]:
         """Take the next samples of each stream, and return the frames that they finish.
 
-        However the samples are cut, the outputs join up to that of ``forward``.
+        A stream is one recording that arrives in chunks. However its samples are cut into chunks, the outputs join
+        up to that of ``forward``, apart from rounding.
 
         Args:
-            chunk: Any number of samples in [-1, 1], shape ``(sample,)`` or ``(batch, sample)``. With no
-                extractor, features.
+            chunk: Any number of samples in [-1, 1], shape ``(sample,)`` or ``(batch, sample)``. A front end
+                with no extractor takes features.
             state: What the previous call returned, or None at the start. It is not modified.
-            final: Whether the streams end here, or a boolean for each. That releases the frames that were held
-                back, and puts the state back to its start.
+            final: Whether the streams end here, or a boolean for each. A stream that ends gives the frames that
+                were waiting for later audio, and its state goes back to the start.
             lengths: New samples in each stream, shape ``(batch,)``; 0 leaves a stream as it was.
             return_lengths: Return ``(features, lengths, state)``, with the frames that came out of each stream.
 
@@ -202,7 +206,7 @@ class FrontEnd(Module):
 
     @property
     def delay_ms(self) -> float | None:
-        """The audio from a frame's first sample until ``stream`` gives it, or None if no audio can be streamed."""
+        """The time from a frame's first sample until ``stream`` returns it, or None if audio cannot be streamed."""
         try:
             return 1000 * (self._look_ahead() + 1) / self.sample_rate if self.sample_rate else None
         except CannotStream:
@@ -218,18 +222,19 @@ class FrontEnd(Module):
         distributed: bool = True,
         progress: bool | None = None,
     ) -> Self:
-        """Fit each layer on what reaches it, in memory that does not grow. If this fails, nothing changes.
+        """Fit each layer on the output of the stages before it. If this fails, nothing changes.
 
-        The enhancer and the extractor are not trained, and run in evaluation mode.
+        Memory does not grow with the corpus. The enhancer and the extractor are not trained, and run in
+        evaluation mode.
 
         Args:
             data: Waveforms in [-1, 1], as ``(sample,)`` tensors or arrays, or as ``(waveforms, lengths)``
-                batches; with no extractor, features. They are extracted again on each pass.
+                batches. Their features are extracted again on each pass. A front end with no extractor takes features.
             labels: An integer class for each frame, in the same order and form, for layers that use them.
-            clean: The clean recording of each noisy one, likewise.
+            clean: The clean version of each noisy recording, in the same order and form, for layers that use it.
             seed: Decides the sampling and the starting points. The global generator is not used.
             distributed: If ``torch.distributed`` is initialized, every process must call ``fit``, each with
-                its share of the data, and all end with the same state. False fits alone.
+                its share of the data, and all end with the same state. With False, a process fits alone.
             progress: Whether to show a bar while a network trains. By default it shows on a terminal.
 
         Returns:

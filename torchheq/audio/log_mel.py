@@ -10,24 +10,28 @@ from torchheq.audio._extractor import FULL_SCALE, Extractor
 class LogMel(Extractor):
     """Log mel filter-bank outputs, batched and differentiable.
 
-    ``style="etsi"`` is the front end of :class:`MFCC` up to its cosine transform. ``style="kaldi"`` is
-    Kaldi's ``compute-fbank-feats --dither=0``, the usual input of neural models: each frame loses its mean,
-    the window is Povey's and the filters sum power. Both floor the logarithm, at -50 and -15.9, so digital
-    silence gives finite values and a gradient of 0. ``docs/toolkits.md`` lists the options that match each toolkit.
+    ``style="etsi"`` follows the ETSI standard as :class:`MFCC` does, but stops before the cosine transform.
+    ``style="kaldi"`` matches Kaldi's ``compute-fbank-feats --dither=0``, the usual input of neural models. There each
+    frame loses its mean, the window is Povey's and the filters sum power.
+
+    The logarithm is floored, at -50 for ETSI and -15.9 for Kaldi, so samples that are all 0 give finite values and a
+    gradient of 0. ``docs/toolkits.md`` lists the options that match each toolkit.
 
     Args:
         sample_rate: Samples per second of the input. For audio at another rate, see :class:`Resample`.
-        num_mels: Number of filters. With 128 of Kaldi's at 16 kHz, one holds no bin and stays at the floor.
+        num_mels: Number of filters. With 128 filters in Kaldi's style at 16 kHz, one covers no bin of the FFT and
+            stays at the floor.
         style: ``"etsi"`` or ``"kaldi"``.
         deltas: 1 appends deltas, and 2 accelerations as well.
         frame_length_ms: Duration of a frame.
         frame_shift_ms: Time between frames.
         low_frequency: Lower edge of the filters in Hz; by default 64 for ETSI and 20 for Kaldi.
-        high_frequency: Upper edge in Hz; by default half the sample rate. As in Kaldi, 0 or less counts from there.
-        snip_edges: False is Kaldi's option of that name, which mirrors the ends of the waveform so that there is
-            one frame for every shift. It needs ``style="kaldi"``.
+        high_frequency: Upper edge in Hz; by default half the sample rate. As in Kaldi, a value of 0 or less is
+            added to half the sample rate.
+        snip_edges: Kaldi's option of that name. True keeps only whole frames. False mirrors the ends of the waveform,
+            so that there is one frame for every shift, and needs ``style="kaldi"``.
         sample_scale: The samples are multiplied by this. The default puts [-1, 1] on the 16-bit scale, as Kaldi
-            and WeNet have it. lhotse and icefall leave them as they are, which is 1.
+            and WeNet do. Pass 1 to match lhotse and icefall, which leave the samples as they are.
 
     Attributes:
         num_features: Size of an output frame.

@@ -15,10 +15,10 @@ from torchheq.functional.products import matmul
 class MFCC(Extractor):
     r"""The cepstra of the Aurora front end (ETSI ES 201 108) or of Kaldi, batched and differentiable.
 
-    Samples are put on the 16-bit scale, freed of their offset, pre-emphasized and cut into Hamming-windowed
-    frames. Mel filters sum the FFT's magnitude, and their logarithms :math:`f_k` give
+    Samples are put on the 16-bit scale, freed of their DC offset by a notch filter, pre-emphasized and cut into
+    Hamming-windowed frames. Mel filters sum the FFT's magnitude, and their logarithms :math:`f_k` give
     :math:`c_i = \sum_{k=1}^{K} f_k \cos(\pi i (k - 1/2) / K)`. Logarithms are floored at -50, so digital
-    silence gives finite values and a gradient of 0.
+    silence, in which all samples are 0, gives finite values and a gradient of 0.
 
     The defaults follow the standard at 8 and 16 kHz, except that c0 comes first. Other rates keep the same
     durations. A frame holds c0 to c12, then their deltas, then their accelerations.
@@ -31,27 +31,28 @@ class MFCC(Extractor):
     down to whole samples. HTK puts c0 last, and ETSI's own framing at 11 kHz is not reproduced. The ETSI style is
     tested against its equations, and the Kaldi style against Kaldi's programs.
 
-    There is no dither. Ranks do not mind digital silence, but means and variances do: add faint noise before
-    :class:`CMVN`, or before fitting a reference. After speech, ETSI's notch filter takes several seconds of it to
-    decay, and outputs below 0.0001 on the 16-bit scale pass no gradient. A NaN among the samples comes out as NaN
-    in that utterance, from about there on.
+    No dither is added. Digital silence does not disturb ranks, but it does distort means and variances, so add faint
+    noise to such audio before :class:`CMVN`, or before fitting a layer. When digital silence follows speech, the notch
+    filter's output takes several seconds to decay. Filter outputs below 0.0001 on the 16-bit scale pass no gradient. A
+    NaN among the samples makes that utterance's features NaN from about there on, or in Kaldi's style only around it.
 
     Args:
         sample_rate: Samples per second of the input. For audio at another rate, see :class:`Resample`.
         num_cepstra: Number of static features, c0 included.
         num_mels: Number of filters, :math:`K`.
         style: ``"etsi"`` or ``"kaldi"``.
-        energy: Put the frame's log energy in the place of c0.
+        energy: If true, put the frame's log energy in the place of c0.
         lifter: Length of HTK's sinusoidal lifter, usually 22, or 0 for none.
         deltas: 0 gives the static features alone, 1 appends deltas, and 2 accelerations as well.
         frame_length_ms: Duration of a frame.
         frame_shift_ms: Time between frames.
         low_frequency: Lower edge of the filters in Hz; by default 64 for ETSI and 20 for Kaldi.
-        high_frequency: Upper edge in Hz; by default half the sample rate. As in Kaldi, 0 or less counts from there.
-        snip_edges: False is Kaldi's option of that name, which mirrors the ends of the waveform so that there is
-            one frame for every shift. It needs ``style="kaldi"``.
+        high_frequency: Upper edge in Hz; by default half the sample rate. As in Kaldi, a value of 0 or less is
+            added to half the sample rate.
+        snip_edges: Kaldi's option of that name. True keeps only whole frames. False mirrors the ends of the waveform,
+            so that there is one frame for every shift, and needs ``style="kaldi"``.
         sample_scale: The samples are multiplied by this. The default puts [-1, 1] on the 16-bit scale, as Kaldi
-            and WeNet have it. lhotse and icefall leave them as they are, which is 1.
+            and WeNet do. Pass 1 to match lhotse and icefall, which leave the samples as they are.
 
     Attributes:
         num_features: Size of an output frame.

@@ -23,14 +23,15 @@ class MMSELSA(Module):
     .. math:: G = P(\text{speech}) \min\left(1, \frac{\xi}{1 + \xi} e^{E_1(\nu) / 2}\right),
         \qquad \nu = \frac{\xi}{1 + \xi} \gamma,
 
-    where :math:`\gamma` is its power over that of the noise, and :math:`\xi` is the decision-directed SNR
-    of speech that is absent with prior probability 0.2. This is the enhancement of "Compensating acoustic
+    where :math:`\gamma` is its power over that of the noise, and :math:`\xi` is the a priori SNR, found by the
+    decision-directed rule. :math:`E_1` is the exponential integral, and :math:`P(\text{speech})` is the probability
+    that the bin holds speech, with a prior of 0.8. This is the enhancement of "Compensating acoustic
     mismatch using class-based histogram equalization for robust speech recognition" (EURASIP JASP, 2007).
 
     The noise estimate departs from that paper, so that no leading silence is needed. It starts from the
     quietest quarter of the first two seconds of sound, and each bin then follows the noise as far as speech
     is improbable there. Digital silence stays silent and is not taken for noise. A clip shorter than a frame
-    gives no estimate, and comes out nearly unchanged. Gradients reach the waveforms through the gains too.
+    gives no noise estimate, and comes out nearly unchanged. Gradients reach the waveforms through the gains too.
 
     It suits noise that changes slowly: the estimate rises by at most about 10 dB a second. A steady tone counts
     as noise, and so do the quietest sounds of a clip that has no pause.

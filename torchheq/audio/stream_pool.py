@@ -17,18 +17,18 @@ _LARGEST = 1e9  # No sound is this loud on any scale, and a power spectrum of it
 
 
 class StreamPool:
-    """Serves any number of live streams, which a server knows by keys of its own choosing.
+    """Serves any number of live streams, such as calls, each of which you name by a key of your choice.
 
-    Each call of :meth:`feed` runs the streams that have a chunk as one batch. A stream starts with its first chunk.
-    Its features are those that it would get alone, to rounding, whichever streams share its batches. A pool is for
-    one thread at a time, but several pools may share a module.
+    Each call of :meth:`feed` takes the next chunk of some streams, and runs them as one batch. A new key starts a
+    stream. Apart from rounding, a stream gets the features that it would get alone, whichever streams share its
+    batches. A pool is for one thread at a time, but several pools may share a module.
 
     Args:
-        module: A front end or a feature layer that streams. Chunks are sent to its device.
+        module: A front end, a feature layer or a `WaveformHEQ` that streams. Chunks are sent to its device.
 
     Attributes:
-        states: The state of each open stream, by its key. Delete an entry to drop a stream. Move it to the
-            ``states`` of another pool with the same module to go on there.
+        states: The state of each open stream, by its key. Delete an entry to drop a stream. To continue a stream in
+            another pool with the same module, move its entry to that pool's ``states``.
 
     Example:
         >>> pool = StreamPool(torchheq.FrontEnd(torchheq.LogMel(16000)))

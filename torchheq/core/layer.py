@@ -139,14 +139,15 @@ class FeatureLayer(Scriptable):
             return None
 
     def transform(self, features: Tensor, lengths: Tensor) -> Tensor:
-        """Write this to map a float32 or float64 ``(batch, time, feature)`` tensor, whose padding holds anything.
+        """A subclass writes this to map a ``(batch, time, feature)`` tensor, whose padding may hold anything.
 
-        Start with :func:`~torchheq.extend.sanitize` and end with :func:`~torchheq.extend.finish`.
+        The tensor is float32 or float64. Start with :func:`~torchheq.extend.sanitize` and end with
+        :func:`~torchheq.extend.finish`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define transform(features, lengths).")
 
     def output_size(self, num_features: int) -> int:
-        """Write this if the number of features changes."""
+        """A subclass writes this if the number of features changes."""
         return num_features
 
     _transform, _output_size = transform, output_size  # The package calls these. See `hooks`.

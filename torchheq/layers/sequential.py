@@ -16,8 +16,8 @@ from torchheq.functional.masks import finish
 class Sequential(FeatureLayer):
     """Apply layers in turn, passing ``lengths`` along. ``fit`` fits each on the output of those before it.
 
-    Parallel ``clean=`` data goes through a normalizing layer too, and passes :class:`StereoHEQ`, :class:`SPLICE`
-    and :class:`VTS` as it is.
+    If ``fit`` is given ``clean=``, each layer transforms that data too for the layers after it. The exceptions are
+    :class:`StereoHEQ`, :class:`SPLICE` and :class:`VTS`, which leave it as it is.
 
     Args:
         *layers: Feature layers. They can be indexed and iterated over.

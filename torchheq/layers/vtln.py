@@ -27,15 +27,16 @@ _FRAMES_PER_VOTE = 30  # Neighbouring frames are not independent, so this many c
 class VTLN(FeatureLayer):
     r"""Stretch each utterance's frequency axis, so that all speakers' log-mels look more alike.
 
-    Vocal tract length normalization, with no transcript and no speaker labels. Each of 11 factors :math:`a`, from
-    0.86 to 1.16, is a matrix :math:`W_a` that reads every band at :math:`a` times its frequency, by linear
-    interpolation. With :math:`c_t(a)` the first 13 cepstra of :math:`x_t W_a` after CMVN, and :math:`p` a GMM,
+    This is vocal tract length normalization, with no transcript and no speaker labels. Each of 11 factors
+    :math:`a`, from 0.86 to 1.16, is a matrix :math:`W_a` that reads every band at :math:`a` times its frequency,
+    by linear interpolation. With :math:`c_t(a)` the first 13 cepstra of :math:`x_t W_a` after CMVN, and :math:`p`
+    a GMM,
 
     .. math:: y_t = x_t \sum_a q_a W_a, \qquad q_a \propto \prod_t p(c_t(a))^{1/30}.
 
-    The factors are mixed and not chosen, so gradients are exact. ``fit`` trains ``.gmm`` three times, each time
-    on speech as the last one normalized it. The input is log mel energies with no deltas; put the layer before
-    any other normalization. To the other bands, a NaN counts as its band's mean in the utterance.
+    The factors are mixed and not chosen, so gradients are exact. ``fit`` trains ``.gmm`` in three rounds, each on
+    the speech as the round before normalized it. The input is log mel energies with no deltas; put the layer
+    before any other normalization. To the other bands, a NaN counts as its band's mean in the utterance.
 
     Args:
         num_features: Number of mel bands.

@@ -23,34 +23,36 @@ _RENAMED = {
 
 
 class RobustFrontEnd(FrontEnd):
-    """Features for recognition in noise: 13 cepstra, deltas and accelerations, learned from clean speech alone.
+    """A front end for recognition in noise, which learns from clean speech alone.
 
-    Noise is removed by :class:`VTS` and by a small network, which ``fit`` trains on noise of its own making.
-    Then come vocal tract length normalization (VTLN), CMVN and :class:`ARMA`. Use the same call for training and test
-    speech. See ``docs/pretrained.md``.
+    It gives 13 cepstra with their deltas and accelerations. Noise is removed by :class:`VTS` and by a small network,
+    which ``fit`` trains on noise that it synthesizes. Then come vocal tract length normalization (VTLN), CMVN and
+    :class:`ARMA`. Use the same call for training and test speech. See ``docs/pretrained.md``.
 
-    The default stages mix two estimates of the clean cepstra of 23 bands: that of VTS, at 30%, keeps detail in
-    steady noise, and the network's follows noise that changes. The mean and variance of CMVN count one more
-    second of typical speech, so a clip of one word keeps its sound. VTLN helps with new speakers, and can harm
-    where all were heard in training. Their weights are buffers, so no optimizer touches them. ``fit`` reads its
-    data once, and keeps 1,024 random pieces of up to 5 s.
+    The default stages estimate the clean cepstra of 23 mel bands twice, and take a weighted mean. The estimate of VTS,
+    which counts for 30%, keeps detail in steady noise, and that of the network follows noise that changes. CMVN takes
+    its mean and variance as if the utterance had one more second of typical speech, so that it does not normalize away
+    a clip's only word. VTLN helps with new speakers, but can do harm if the recognizer was trained on all its
+    speakers. The weights of these stages are buffers, so no optimizer changes them. ``fit`` reads its data once, and
+    keeps 1,024 random pieces of up to 5 s.
 
-    Digital silence is left out of every stage, and comes out as a typical pause of the training speech. So does
-    dither: frames near one step of 16-bit audio that lie 39 dB under their utterance's peak. Apart from that, the
-    recording level does not matter. Memory grows with an utterance's length, so cut long recordings up.
+    Digital silence, which is a run of constant samples, is left out of every stage and comes out as a typical pause
+    of the training speech. So does dither, by which we mean frames near one step of 16-bit audio that lie 39 dB under
+    their utterance's peak. Apart from that, the recording level does not matter. Memory grows with an utterance's
+    length, so cut long recordings up.
 
     Gradients reach the waveform, but are approximate, as those of :class:`Rank` are.
 
     Args:
         sample_rate: Samples per second of the input.
         max_steps: The most steps for which ``fit`` trains the network. It takes one for every 0.8 s of speech.
-        design: The name of a :func:`pretrained` front end, to have its stages with nothing learned. These need
-            16 kHz and hours of speech. The default stages take any rate, and a few minutes are enough.
-        resample: Let a ``design`` take another sample rate, by putting a :class:`Resample` in front of it.
+        design: The name of a :func:`pretrained` front end, to build its stages untrained. Those stages need hours
+            of speech at 16 kHz. The default stages take any rate, and a few minutes are enough for them.
+        resample: If true, a ``design`` takes another sample rate, and a :class:`Resample` is put in front of it.
 
     Attributes:
         num_features: Size of an output frame: 39, or 80 for ``"robust-mels"``.
-        frame_shift_ms: Time between frames, 10.
+        frame_shift_ms: The time between frames, which is 10 ms.
 
     Example:
         >>> waveforms, lengths, _, rate = torchheq.audio.synthetic_speech()
@@ -108,12 +110,12 @@ class RobustFrontEnd(FrontEnd):
 
         Args:
             data: Waveforms in [-1, 1]. Noises and channels are added to them.
-            labels: Not used by these stages.
-            clean: With a ``design``, the dry version of each waveform, from which the network learns about rooms.
-            noises: With a ``design``, waveforms of noise, which it hears beside the noise that ``fit`` makes.
+            labels: These stages take no labels, so leave this out.
+            clean: With a ``design``, each waveform without its reverberation, which the network learns to remove.
+            noises: With a ``design``, recordings of noise, which are used beside the noise that ``fit`` synthesizes.
             seed: Decides every random choice.
             distributed: As in :meth:`FrontEnd.fit`.
-            progress: Whether to show a bar. By default it shows on a terminal.
+            progress: Whether to show a progress bar. By default it shows on a terminal.
         """
         options: dict[str, Any] = {"seed": seed, "distributed": distributed, "progress": progress}
         if noises is not None:
