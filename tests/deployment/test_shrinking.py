@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchheq as heq
+from recipes.joint_training.librispeech.lists import read_audio, read_list
 from tests.integrations.snippets import run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
@@ -51,22 +52,58 @@ def shrink():
     run("deployment.md", "int8 and float16")
 
 
-@pytest.mark.parametrize("layer", [heq.GaussianHEQ(), heq.TableHEQ(39)], ids=["gaussian", "table"])
+def export(module, *example):
+    size = torch.export.Dim.DYNAMIC
+    program = torch.export.export(module.eval(), example, dynamic_shapes=({0: size, 1: size}, {0: size}))
+    torch.onnx.export(program, f="model.onnx", external_data=False, verbose=False)
+
+
+def trained(layer, features):
+    """A new layer's parameters are 0, which any quantizer keeps."""
+    layer.fit([features])
+    generator = torch.Generator().manual_seed(0)
+    for parameter in layer.parameters():
+        parameter.data.normal_(0, 0.02, generator=generator)
+    return layer
+
+
+@pytest.mark.parametrize(
+    "layer", [heq.GaussianHEQ(), heq.TableHEQ(39), heq.PHEQ(39)], ids=["gaussian", "table", "pheq"]
+)
 def test_a_layer_from_the_older_exporter_survives_both(layer, speech):
     features = heq.MFCC(8000)(speech)[0]
     example = {"features": features[:100].view(2, 50, 39), "lengths": torch.tensor([50, 40])}
-    run("deployment.md", "TorchScript", torch=torch, model=layer.fit([features]), **example)
+    run("deployment.md", "TorchScript", torch=torch, model=trained(layer, features), **example)
+    shrink()
+    assert error("int8", features, len(features)) < (0.01 if isinstance(layer, heq.PHEQ) else 1e-4)
+    assert error("fp16", features, len(features)) < 0.05
+
+
+@pytest.mark.exhaustive
+def test_adapted_pheq_survives_both(speech):
+    features = heq.MFCC(8000)(speech)[0]
+    layer = trained(heq.PHEQ(39, adapt=True, num_gaussians=8), features)
+    export(layer, features[:100].view(2, 50, 39), torch.tensor([50, 40]))
     shrink()
     assert error("int8", features, len(features)) < 1e-4 and error("fp16", features, len(features)) < 0.05
 
 
 def test_a_front_end_survives_both(speech):
-    front = heq.FrontEnd(heq.LogMel(8000, style="kaldi"), heq.Cepstra(23), heq.GaussianHEQ()).eval()
-    size, example = torch.export.Dim.DYNAMIC, (speech[:2000].view(2, -1), torch.tensor([1000, 700]))
-    program = torch.export.export(front, example, dynamic_shapes=({0: size, 1: size}, {0: size}))
-    torch.onnx.export(program, f="model.onnx", external_data=False, verbose=False)
+    front = heq.FrontEnd(heq.LogMel(8000, style="kaldi"), heq.Cepstra(23), heq.GaussianHEQ())
+    export(front, speech[:2000].view(2, -1), torch.tensor([1000, 700]))
     shrink()
     assert error("int8", speech, len(speech)) < 1e-4 and error("fp16", speech, len(speech)) < 0.05
+
+
+@pytest.mark.exhaustive
+def test_an_offline_pretrained_front_end_survives_both(data, tmp_path, monkeypatch):
+    rows = read_list(data / "librispeech/dev.tsv")[:8]
+    clips = [read_audio(data / "librispeech" / row["path"]) for row in rows]
+    samples = torch.from_numpy(np.concatenate(clips)[:480_000])
+    monkeypatch.chdir(tmp_path)
+    export(heq.pretrained("robust-mels"), samples[:16000].view(2, -1), torch.tensor([8000, 7000]))
+    shrink()
+    assert error("int8", samples, len(samples)) < 0.1 and error("fp16", samples, len(samples)) < 0.05
 
 
 def test_a_resampled_live_stream_exports_survives_int8_and_refuses_float16(speech):
