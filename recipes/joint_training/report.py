@@ -88,7 +88,7 @@ def plot(tables: Sequence[Table], baseline: str, path: Path) -> None:
                 if gain := table.gain(name, baseline, condition):
                     right.plot([gain.low, gain.high], [place, place], color=colour)
                     right.plot(gain.value, place, marker, color=colour)
-        left.set_yticks(rows, map(str.capitalize, table.conditions))
+        left.set_yticks(rows, table.condition_titles)
         left.set(xlabel=f"{table.unit[:-1].capitalize()} errors (%); a tick for each seed")
         left.set(ylim=(len(rows) - 0.5, -0.5))
         left.set_title(table.title.replace("`", ""), loc="left", fontsize=10)

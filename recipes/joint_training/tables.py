@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from recipes.joint_training.distortions import KINDS
 from recipes.joint_training.front_ends import BASELINE
 from recipes.joint_training.runs import Record
 from recipes.joint_training.settings import MODELS, Settings
@@ -31,6 +32,14 @@ def error_reduction(ours: np.ndarray, theirs: np.ndarray) -> Gain:
     return Gain(*(float(100 * (1 - ratio)) for ratio in ratios))
 
 
+def condition_title(name: str, kinds: Iterable[str] = KINDS) -> str:
+    """The heading of a condition's column. The condition "all" is named by the ``kinds`` that it combines."""
+    if name != "all":
+        return name.capitalize()
+    *first, last = sorted(set(kinds).intersection(KINDS), key=KINDS.index)
+    return f"{', '.join(first)} and {last}".capitalize()
+
+
 @dataclass
 class Table:
     """Runs that differ only in their front end and their seed.
@@ -53,6 +62,10 @@ class Table:
     @property
     def conditions(self) -> list[str]:
         return [name for name in self.first[self.unit] if name != "total"]
+
+    @property
+    def condition_titles(self) -> list[str]:
+        return [condition_title(name, self.conditions) for name in self.conditions]
 
     @property
     def names(self) -> list[str]:
@@ -84,9 +97,9 @@ class Table:
         return [seed for seed, run in self.runs[name].items() if has_failed(run)]
 
     def markdown(self, baseline: str = BASELINE) -> str:
-        columns = self.conditions if len(self.conditions) > 1 else []
+        columns = self.condition_titles if len(self.conditions) > 1 else []
         against = "CMVN" if baseline == BASELINE else f"`{baseline}`"
-        header = ["Front end", "Seeds", *map(str.capitalize, columns), "Mean" if columns else "Errors, %"]
+        header = ["Front end", "Seeds", *columns, "Mean" if columns else "Errors, %"]
         header.append(f"Fewer errors than {against}, %")
         rows = [header, ["---"] * len(header)]
         for name in self.names:

@@ -126,6 +126,19 @@ def frozen(data: Path, stored: Path, split: str, every: int) -> None:
 
 
 @main.command()
+@data_option
+@results_option
+@click.option("--steps", type=click.IntRange(1), default=16, show_default=True, help="Each hears up to 30 s.")
+@click.option("--seeds", type=click.IntRange(1), default=2, show_default=True, help="Runs of each model.")
+def whisper(data: Path, stored: Path, steps: int, seeds: int) -> None:
+    """Fine-tune whisper-tiny on one site's speech, with and without a DomainHEQ."""
+    from recipes.pretrained import whisper_site
+
+    whisper_site.run(data, stored, steps, seeds)
+    _print(stored, "test", "site")
+
+
+@main.command()
 @results_option
 @split_option
 def table(stored: Path, split: str) -> None:

@@ -21,9 +21,8 @@ from recipes.pretrained.an4 import WideBandTask
 from recipes.pretrained.kaldi import KaldiRecognizer
 from recipes.pretrained.results import Errors, by_speaker
 
-_WEIGHTS = [
-    Weights(*pair) for pair in product((13, 19), (0, 1, 2))
-]  # About the range that Kaldi's recipes try.
+# This is about the range that Kaldi's recipes try.
+_WEIGHTS = [Weights(*pair) for pair in product((13, 19), (0, 1, 2))]
 _TUNING_STEP = 6  # They are tried on one development utterance in this many.
 
 

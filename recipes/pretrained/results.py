@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from recipes.joint_training.runs import store
-from recipes.joint_training.tables import error_reduction
+from recipes.joint_training.tables import condition_title, error_reduction
 from recipes.measure import describe_machine, print_table
 
 STORED = Path(__file__).with_name("stored")
@@ -57,5 +57,5 @@ def print_rates(systems: dict[str, Errors], title: str, baselines: Sequence[str]
 
     pairs = zip(names, baselines or names[:1] * len(names), strict=True)
     print_table(
-        [title, *map(str.capitalize, conditions)], ([name, *cells(name, base)] for name, base in pairs)
+        [title, *map(condition_title, conditions)], ([name, *cells(name, base)] for name, base in pairs)
     )

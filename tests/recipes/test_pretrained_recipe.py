@@ -6,6 +6,7 @@ from click.testing import CliRunner
 
 import torchheq
 from recipes.joint_training.librispeech.lists import read_audio, read_list
+from recipes.joint_training.tables import condition_title
 from recipes.pretrained import material, results, systems
 from recipes.pretrained.__main__ import main
 from recipes.pretrained.enhancers import GTCRN
@@ -14,6 +15,11 @@ from recipes.pretrained.enhancers import GTCRN
 def test_the_stored_results_are_printed():
     result = CliRunner().invoke(main, ["table"])
     assert result.exit_code == 0 and "| robust-live |" in result.output
+
+
+def test_a_combined_condition_is_named_by_its_parts():
+    assert condition_title("all") == "Room, noise and device"
+    assert condition_title("all", ["clean", "noise", "room", "all"]) == "Room and noise"
 
 
 def test_a_system_is_measured_again_only_when_it_changes(tmp_path):
