@@ -82,6 +82,17 @@ def test_the_normal_quantile_keeps_its_digits_in_both_tails(dtype, units):
     assert_to_rounding(output, special.ndtri(levels.double().clamp(eps / 2, 1 - eps / 2).numpy()), 2 * units)
 
 
+@DTYPES
+@pytest.mark.parametrize("length", [1, 9, 300])
+def test_rows_with_and_without_ties_get_their_normal_scores(dtype, length):
+    """Rows without a tie share their scores between the features, unless a feature of the block has a NaN."""
+    features = random(length, 35, dtype=dtype).clamp(min=-1)
+    features[:, 3] = (20 * features[:, 3]).round()
+    features[1::7, 20] = torch.nan
+    levels = (stats.rankdata(features, axis=0, nan_policy="omit") - 0.5) / features.isfinite().sum(0).numpy()
+    assert_to_rounding(torchheq.GaussianHEQ()(features), special.ndtri(levels), 200)
+
+
 CURVES = {
     "sigmoids": lambda **cdf: torchheq.SigmoidHEQ(WIDTH, **cdf),
     "two gentle sigmoids": lambda **cdf: torchheq.SigmoidHEQ(WIDTH, 2, 0.5, **cdf),

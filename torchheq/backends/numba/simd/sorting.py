@@ -69,12 +69,13 @@ def _compare(builder: Any, planes: list[Any], vector: Any, numbers: list[Any], p
             builder.store(value, target, align=4)
 
 
-def _on_eight_rows(pairs: Pairs) -> Any:
-    """Make a function that orders ``pairs`` of eight rows, which stay in registers meanwhile.
+def _in_registers(pairs: Pairs) -> Any:
+    """Make a function that orders ``pairs`` of 8 or 16 rows, which stay in registers meanwhile.
 
-    The rows are four from ``lower`` and four from ``upper``, ``stride`` apart, and at most ``last``. It is
+    Half of the rows are from ``lower`` and half from ``upper``, ``stride`` apart, and at most ``last``. It is
     written as LLVM code because Numba takes seconds to compile the same in Python.
     """
+    half = (max(map(max, pairs)) + 1) // 2
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind, (lower, upper, stride, last) = signature.args[0].dtype, values[1:]
@@ -84,7 +85,7 @@ def _on_eight_rows(pairs: Pairs) -> Any:
         numbers = [
             builder.add(start, builder.mul(stride, stride.type(k)))
             for start in (lower, upper)
-            for k in range(4)
+            for k in range(half)
         ]
         held = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in numbers]
         if len(planes) > 1:  # Beside its many moves, a second copy that spares the checks would gain nothing.
@@ -102,32 +103,39 @@ def _on_eight_rows(pairs: Pairs) -> Any:
     return intrinsic(typer)
 
 
-def _stages(*masks: int) -> Pairs:
+def _stages(*masks: int, rows: int = 8) -> Pairs:
     """In each stage, a row meets the one whose number differs in the bits of the mask."""
-    return [(row, row ^ mask) for mask in masks for row in range(8) if row < row ^ mask]
+    return [(row, row ^ mask) for mask in masks for row in range(rows) if row < row ^ mask]
 
 
-_sort_eight = _on_eight_rows(
-    [*_stages(1, 2), (1, 2), (5, 6), *_stages(4), (2, 4), (3, 5), (1, 2), (3, 4), (5, 6)]
-)
-_mirror_stages, _three_stages = _on_eight_rows(_stages(7, 2, 1)), _on_eight_rows(_stages(4, 2, 1))
-_two_stages, _one_stage = _on_eight_rows(_stages(2, 1)), _on_eight_rows(_stages(1))
+_EIGHT = [*_stages(1, 2), (1, 2), (5, 6), *_stages(4), (2, 4), (3, 5), (1, 2), (3, 4), (5, 6)]
+
+
+def _halves(pairs: Pairs) -> Pairs:
+    """The same on each half of 16 rows, one after the other, since not all of them fit the registers."""
+    return [(i + start, j + start) for start in (0, 8) for i, j in pairs]
+
+
+_sort_sixteen = _in_registers([*_halves(_EIGHT), *_stages(15, rows=16), *_halves(_stages(4, 2, 1))])
+_mirror_stages, _three_stages = _in_registers(_stages(7, 2, 1)), _in_registers(_stages(4, 2, 1))
+_four_stages = _in_registers([*_stages(8, rows=16), *_halves(_stages(4, 2, 1))])
+_two_stages = _in_registers(_stages(2, 1))
 
 
 @step
 def _sweep(planes: Planes, start: int, stop: int, length: int, span: int, size: int) -> None:
     """Within each ``span`` rows, take the next three stages of the merge into runs of ``size``, or the last."""
-    if span <= 8:
+    if span <= 16:
         while start < stop:
-            if size == 8:
-                _sort_eight(planes, start, start + 4, 1, length)
+            if size == 16:
+                _sort_sixteen(planes, start, start + 8, 1, length)
+            elif span == 16:
+                _four_stages(planes, start, start + 8, 1, length)
             elif span == 8:
                 _three_stages(planes, start, start + 4, 1, length)
-            elif span == 4:
-                _two_stages(planes, start, start + 4, 1, length)
             else:
-                _one_stage(planes, start, start + 4, 1, length)
-            start += 8
+                _two_stages(planes, start, start + 4, 1, length)
+            start += max(span, 8)
         return
     stride = span // 8
     while start < stop:
@@ -143,13 +151,13 @@ def _sweep(planes: Planes, start: int, stop: int, length: int, span: int, size: 
 def _network(planes: Planes, length: int) -> None:
     """Run the merges depth first, a tile at a time, so that most sweeps find their rows in the cache."""
     for done in range(_TILE, length + _TILE, _TILE):
-        size = 8
+        size = 16
         # Complete every run that ends with this tile.
-        while size == 8 or (size < 2 * length and (done % size == 0 or done >= length)):
+        while size == 16 or (size < 2 * length and (done % size == 0 or done >= length)):
             run = max(size, _TILE)
             for start in range((done - 1) // run * run, min(done, length), _TILE):
                 span = size
-                while span > 1:
+                while span > 2:  # A span of 16 takes its last stage with it.
                     reach = max(span, _TILE)
                     if start % reach == 0:
                         _sweep(planes, start, min(start + reach, length), length, span, size)
