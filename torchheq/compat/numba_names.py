@@ -53,6 +53,9 @@ class QuickCompiler(compiler.CompilerBase):
     """Numba's compiler, less the work that a loop does not need."""
 
     def define_pipelines(self) -> list[Any]:
+        if self.state.library is None and not self.state.flags.nrt:
+            self.state.library = _Whole(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+            self.state.library.enable_object_caching()
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         manager.passes = [item for item in manager.passes if item[0].name() not in _IDLE_PASSES]
         manager.finalize()
@@ -69,11 +72,18 @@ class QuickCompiler(compiler.CompilerBase):
                 gc.enable()
 
 
-class _Part(JITCodeLibrary):
-    """LLVM code that is only ever linked into a caller. If these methods are renamed, compiling takes longer."""
+class _Whole(JITCodeLibrary):
+    """LLVM code that is optimized once, after its parts are linked in. If a method is renamed, that takes longer.
+
+    The round that is left out helps Numba to find counts of references that cancel.
+    """
 
     def _optimize_functions(self, ll_module: Any) -> None:
         pass
+
+
+class _Part(_Whole):
+    """LLVM code that is only ever linked into a caller."""
 
     def _optimize_final_module(self) -> None:
         pass
