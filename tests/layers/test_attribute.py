@@ -101,7 +101,7 @@ def test_negative_labels_are_left_out_and_high_ones_refused():
     layer = fitted([torch.where(labels == 5, -1, labels) for labels in LABELS])
     assert layer.gmm.weights[5] < 1e-8
     assert_close(layer.coefficients[:5], fitted().coefficients[:5], atol=1e-4, rtol=0)
-    with pytest.raises(ValueError, match=r"below num_classes, 5, but one is 5.*manner_labels"):
+    with pytest.raises(ValueError, match=r"below num_classes, 5, but one is 5.*manner_labels.*--phones"):
         fitted(num_classes=5)
     with pytest.raises(ValueError, match="every label is negative"):
         fitted([labels - 9 for labels in LABELS])

@@ -23,7 +23,7 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
 
     A :class:`SigmoidHEQ`, ``.global_heq``, comes first. On its output :math:`g_t`, one Gaussian per class gives
     posteriors :math:`p_{it}`. These weigh the ranks :math:`u_{it}` within each class, and mix the classes' sums
-    of sigmoids :math:`f_i` (equations 4 to 6 of the attribute-based HEQ paper):
+    of sigmoids :math:`f_i` (equations 4 to 6 of the attribute-based HEQ paper, which is paper 1 in docs/results.md):
 
     .. math::
         y_t = g_t + \sum_i p_{it} \frac{n_i}{n_i + b} (f_i(u_{it}) - g_t), \qquad n_i = \sum_t p_{it}.
@@ -48,7 +48,7 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         backoff: The number of frames at which a class's curve counts as much as the global one. 0 is the
             paper's method.
         cdf: How a frame's CDF value is found, globally and within a class; :class:`Rank` by default.
-        trainable: Make the coefficients of the global curve and of each class's parameters, which ``fit`` fills.
+        trainable: Make the coefficients of all the curves parameters, which ``fit`` fills.
 
     Example:
         >>> clean = [torch.randn(200, 13) for _ in range(5)]
@@ -122,7 +122,8 @@ class AttributeHEQ(ClassWiseHEQ, Adaptable):
         elif (highest := int((labels * valid).max())) >= self.num_classes:
             raise ValueError(
                 f"labels must be below num_classes, {self.num_classes}, but one is {highest}. Map phones to "
-                "manners with torchheq.manner_labels, or build the layer with more classes."
+                "manners with torchheq.manner_labels, or build the layer with more classes. If the labels are "
+                "Kaldi's phone numbers, give `torchheq fit` their phones.txt with --phones."
             )
         members = labels[..., None] == torch.arange(self.num_classes, device=labels.device)
         return (members & valid[..., None]).to(equalized)

@@ -48,7 +48,7 @@ class CDF(FeatureLayer):
                 return like_input(self._transform(batch, checked, weights), features)
 
     def transform(self, features: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Write this to give each frame's CDF value, counting frames by their ``(batch, time)`` weights if given."""
+        """A subclass writes this to give each frame's CDF value, counting frames by any ``(batch, time)`` weights."""
         raise NotImplementedError(f"{type(self).__name__} must define transform(features, lengths, weights).")
 
     _transform = transform

@@ -27,6 +27,8 @@ _TERMS: WeakKeyDictionary[nn.Module, tuple[Any, tuple[Tensor, ...]]] = WeakKeyDi
 class LearnableHEQ(FeatureLayer):
     r"""A trainable blend of soft HEQ and CMVN, to use in place of CMVN. It needs no ``fit``.
 
+    Prefer :class:`PHEQ` unless the model must stream.
+
     With :math:`u_t` a frame's :class:`SoftRank` and :math:`z_t` its :class:`CMVN` output, computes
 
     .. math:: y_t = b \, r(u_t) + (1 - b) \, z_t, \qquad r(u) = (e^{c u} - m) / s,

@@ -53,7 +53,7 @@ class ReferenceHEQ(FeatureLayer, metaclass=AllowsBaseFirst):
         self.cdf = cdf
 
     def curve(self, probabilities: Tensor) -> Tensor:
-        """Write this to give the finite quantiles at ``(..., feature)`` probabilities, which include 0 and 1.
+        """A subclass writes this to give finite quantiles at ``(..., feature)`` probabilities, 0 and 1 included.
 
         The last axis may also have size 1, and then stands for every feature.
         """
@@ -127,7 +127,7 @@ class BasisHEQ(ReferenceHEQ, Adaptable):
             self._start()
 
     def basis(self, probabilities: Tensor) -> Tensor:
-        """Write this to give each function's value at the probabilities, on a new last axis."""
+        """A subclass writes this to give each function's value at the probabilities, on a new last axis."""
         raise NotImplementedError(f"{type(self).__name__} must define basis(probabilities).")
 
     _basis = basis

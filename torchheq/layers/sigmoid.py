@@ -15,7 +15,9 @@ class SigmoidHEQ(BasisHEQ):
     r"""Map each frame's CDF value through a sum of sigmoids.
 
     Computes :math:`y_t = a_0 + \sum_m a_m \sigma(\gamma (u_t - \theta_m))`, with the centres :math:`\theta_m`
-    spread evenly on [0, 1]: the "global PHEQ" of the attribute-based HEQ paper (equations 2, 3 and 9).
+    spread evenly on [0, 1]. This is the "global PHEQ" in equations 2, 3 and 9 of the attribute-based HEQ paper
+    (paper 1 in docs/results.md).
+
     ``fit`` finds the least-squares map from the training frames' CDF values, each within its own utterance, to
     their values. The curve is not forced to be monotone. What is stored is the running sums of the
     :math:`a_m`, which are better conditioned.

@@ -12,7 +12,7 @@ def power_sums(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def mean_and_variance(count: Tensor, total: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn :func:`power_sums` into a mean and a population variance, both 0 where the count is."""
+    """Turn :func:`power_sums` into a mean and a population variance. Both are 0 where the count is 0."""
     count = count.clamp(min=1e-30)
     mean = total / count
     return mean, (squares / count - mean.square()).clamp(min=0)
