@@ -36,7 +36,12 @@ def test_the_adaptation_is_the_least_squares_problem_written_slowly(path):
     layer, x = trained("PHEQ-adapted"), cases.batch()[1].double()
     layer.log_factors[0] = layer.log_alpha_change[:] = 0
     basis, y = slow_parts(layer, x)
-    scores, means, precisions = (item.numpy() for item in layer._gaussians(x))
+    mixture, pace = layer.mixture, layer._pace.double()
+    scores, means = (
+        (mixture.scores + layer.score_change).numpy(),
+        (mixture.means + layer.mean_change @ pace).numpy(),
+    )
+    precisions = (mixture.log_precisions + layer.log_precision_change @ pace).exp().numpy()
     components = np.pad(y @ layer.mixture.projection.numpy(), [(4, 4), (0, 0)])
     context = (
         np.stack([components[t : t + 9 : 2].ravel() for t in range(len(y))]) - layer.mixture.origin.numpy()

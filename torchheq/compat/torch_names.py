@@ -69,6 +69,14 @@ def script_if_tracing(function: Function) -> Function:
     return refuse_to_trace  # type: ignore[return-value]
 
 
+def softmax_gradient(grad: Tensor, output: Tensor) -> Tensor:
+    """The backward pass of a softmax over the last axis. By public names it takes three kernels in place of one."""
+    if (backward := _find("_softmax_backward_data")) is not None:
+        return backward(grad, output, -1, output.dtype)
+    product = grad * output
+    return product.addcmul_(output, product.sum(-1, keepdim=True), value=-1)
+
+
 def has_forward_hooks(module: nn.Module) -> bool:
     """Whether a call of ``module`` runs hooks. Accelerate puts its own in the place of the instance's ``forward``."""
     state = module.__dict__

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchheq.backends.constants import RIDGE_EPSILONS
 from torchheq.backends.devices import without_magma
 from torchheq.backends.dispatch import takes_shortcuts
 from torchheq.backends.modes import is_captured, is_exported
@@ -30,13 +31,24 @@ def normal_equations(basis: Tensor, weights: Tensor, weighted_targets: Tensor) -
 def solve_ridge(gram: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     """Solve ``(gram + ridge I) x = rhs`` for a batch of positive semi-definite matrices.
 
-    ``rhs`` is ``(..., term, column)`` with the same batch, and ``ridge`` broadcasts against ``(..., 1, 1)``. A little
-    more ridge, just above the matrix's rounding error, keeps singular systems finite.
+    ``rhs`` is ``(..., term, column)`` with the same batch. See :func:`add_ridge`.
+    """
+    return solve(add_ridge(gram, ridge), rhs)
+
+
+def add_ridge(gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """Return ``gram + ridge I``, where ``ridge`` broadcasts against ``(..., 1, 1)``.
+
+    A little more ridge, just above the matrix's rounding error, keeps the solution of a singular system finite.
     """
     precision = torch.finfo(gram.dtype)
     scale = gram.diagonal(dim1=-2, dim2=-1).amax(-1)[..., None, None]
-    ridge = ridge + 8 * precision.eps * scale + precision.tiny**0.5
-    matrix = torch.addcmul(gram, ridge, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
+    ridge = ridge + RIDGE_EPSILONS * precision.eps * scale + precision.tiny**0.5
+    return torch.addcmul(gram, ridge, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
+
+
+def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """Solve a batch of systems whose matrices have had their ridge added."""
     return _eliminate(matrix, rhs) if is_exported() else precisely(_solve, matrix, rhs)
 
 

@@ -12,7 +12,7 @@ from torchheq.core.fittable import Fittable
 from torchheq.core.training_data import TrainingData
 from torchheq.functional.basis_equations import Basis
 from torchheq.functional.mixture_pull import mixture_pull
-from torchheq.layers.adaptive import AdaptiveHEQ
+from torchheq.layers.adaptive import AdaptiveHEQ, solve_equations
 from torchheq.layers.reference import Adaptable
 from torchheq.statistics.gmm import GMM, Scorer
 
@@ -22,15 +22,16 @@ _KEEP_BASE = "keep_base"  # Among the keywords of the training data, it tells `l
 class MLAdaptedHEQ(AdaptiveHEQ):
     r"""Adjust a layer's curves to each utterance, so that its output is more likely under a GMM of clean speech.
 
-    With :math:`y_t` the output of ``base``, :math:`z_t` its basis, :math:`g_{ct}` the GMM's posteriors of
-    :math:`y_t` and :math:`v` the variance of :math:`y` in training, each feature gets :math:`y_t + d^T z_t`:
+    Let :math:`y_t` be the output of ``base``, and :math:`z_t` the values of the functions that its curve is a sum of.
+    Let :math:`g_{ct}` be the posterior of the GMM's Gaussian :math:`c` given :math:`y_t`, and :math:`v` the variance of
+    :math:`y` in training. Each feature then comes out as :math:`y_t + d^T z_t`, where :math:`d` solves
 
     .. math::
         \Big[\sum_t (P_t + 2\alpha / v) z_t z_t^T + \lambda I\Big] d = \sum_t (Q_t - P_t y_t) z_t, \quad
         P_t = \sum_c g_{ct} / \sigma_c^2, \quad Q_t = \sum_c g_{ct} \mu_c / \sigma_c^2.
 
-    This is one EM step on equation 12 of the attribute-based HEQ paper, whose equation 14 drops the
-    :math:`1 / v`. All utterances and features share one batched solve, and gradients pass through it. The
+    This is one EM step on equation 12 of the attribute-based HEQ paper (paper 1 in docs/results.md), whose equation 14
+    drops the :math:`1 / v`. All utterances and features share one batched solve, and gradients pass through it. The
     ridge :math:`\lambda` is negligible unless an utterance has fewer than two frames per coefficient, or so many
     ties that its frames do not decide the curve. Then it holds the output near that of ``base``.
 
@@ -130,7 +131,15 @@ class MLAdaptedHEQ(AdaptiveHEQ):
         output, basis = self.base._expand(features, lengths)
         return output if called is None else torch.where(called.isfinite(), called, output), basis
 
+    def _find_change(
+        self, features: Tensor, lengths: Tensor, peers: Tensor | None
+    ) -> tuple[Tensor, Basis, Tensor]:
+        output, basis = self._expand(features, lengths)
+        sums = basis.equations(*self._pull(output, lengths), lengths)
+        return output, basis, solve_equations(sums, lengths, peers, has_classes=basis.levels.shape[1] > 1)
+
     def _pull(self, output: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each value's weight in the least squares, and that weight times the change that is wanted."""
         # Both sides of the equation are multiplied by v, to suit float32.
         scorer, scale = self._scorer(output), self.base_variance.to(output)
         if not self._trains_mixture:

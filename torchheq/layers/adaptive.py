@@ -8,20 +8,16 @@ from torch import Tensor
 
 from torchheq.backends.devices import send
 from torchheq.core.layer import CallLengths, FeatureLayer
+from torchheq.functional.adaptation_matrix import adaptation_matrix
 from torchheq.functional.basis_equations import Basis
 from torchheq.functional.masks import Lengths, as_batch, frame_mask, full_precision, like_input
 from torchheq.functional.products import matmul
-from torchheq.functional.solve import solve_ridge
+from torchheq.functional.solve import solve
 
 if TYPE_CHECKING:
     Speakers = Tensor | Sequence[Hashable] | None
 else:
     Speakers = Tensor | None  # TorchScript reads the annotations of `forward`, and takes nothing wider.
-
-# Ties, as in digital silence, leave fewer distinct CDF values than terms. The equations then say nothing of the
-# curve's slope there, which the gradient needs. This share of the matrix's largest entry decides the slope in place
-# of float32's rounding errors, and is the same in float64.
-_RIDGE = 1.4e-5
 
 
 class Adaptation(NamedTuple):
@@ -43,7 +39,7 @@ class Adaptation(NamedTuple):
 class AdaptiveHEQ(FeatureLayer):
     """The base of a layer that moves its curves' coefficients for each utterance, by weighted least squares.
 
-    A subclass writes ``_expand``, ``_pull`` and ``_log_likelihoods``.
+    A subclass writes ``_expand``, ``_find_change`` and ``_log_likelihoods``.
     """
 
     num_features: int
@@ -93,10 +89,6 @@ class AdaptiveHEQ(FeatureLayer):
         """Return what ``reference_curve`` makes of the frames, for a picture to compare the output with."""
         return self._expand(features, lengths)[0]
 
-    def _pull(self, output: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each value's weight in the least squares, and that weight times the change that is wanted."""
-        raise NotImplementedError
-
     def _log_likelihoods(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ``(batch, time)`` log-likelihoods of the finite unadapted and adapted outputs."""
         raise NotImplementedError
@@ -121,32 +113,23 @@ class AdaptiveHEQ(FeatureLayer):
         self, features: Tensor, lengths: Tensor, peers: Tensor | None
     ) -> tuple[Tensor, Basis, Tensor]:
         """Return what ``_expand`` does, and the ``(batch, feature, term)`` solution."""
-        output, basis = self._expand(features, lengths)
-        sums: tuple[Tensor, ...] = (*basis.equations(*self._pull(output, lengths), lengths), lengths[:, None])
-        if peers is not None:
-            sums = tuple(matmul(peers, item.flatten(1).to(peers)).reshape(item.shape) for item in sums)
-        gram, rhs, total_weight, num_frames = sums
-        return (
-            output,
-            basis,
-            _solve(gram, rhs, total_weight, num_frames, has_classes=basis.levels.shape[1] > 1)[..., 0],
-        )
+        raise NotImplementedError
 
 
 def _changed(output: Tensor, basis: Basis, change: Tensor, lengths: Tensor) -> Tensor:
     return output + basis.combine(change.unflatten(2, (basis.levels.shape[1], -1)).transpose(1, 2), lengths)
 
 
-def _solve(gram: Tensor, rhs: Tensor, total_weight: Tensor, num_frames: Tensor, has_classes: bool) -> Tensor:
-    # With fewer than two frames for each term, a ridge of `enough / count - 1` frames' weight holds the curve back.
-    enough = 2 * gram.shape[-1]
-    count = num_frames.clamp(1, enough)
-    ridge = total_weight * (enough - count) / (count * count)
-    if has_classes:  # A ridge that suits the commonest class would hold a rare one still.
-        ridge = ridge.add(total_weight, alpha=1e-7)
-    else:
-        ridge = ridge.add(gram.diagonal(dim1=-2, dim2=-1).amax(-1), alpha=_RIDGE)
-    return solve_ridge(gram, rhs, ridge[..., None, None])
+def solve_equations(
+    sums: tuple[Tensor, ...], lengths: Tensor, peers: Tensor | None, *, has_classes: bool = False
+) -> Tensor:
+    """Return the ``(batch, feature, term)`` changes of the coefficients, from the sums of ``basis_equations``."""
+    if peers is not None:
+        pooled = (matmul(peers, x.flatten(1).to(peers)).reshape(x.shape) for x in (*sums, lengths[:, None]))
+        *parts, num_frames = pooled
+        sums, lengths = tuple(parts), num_frames[:, 0].long()
+    gram, rhs, total_weight = sums
+    return solve(adaptation_matrix(gram, total_weight, lengths, has_classes), rhs).squeeze(-1)
 
 
 def _same_speaker(speakers: Tensor | Sequence[Hashable], batch: Tensor) -> Tensor:

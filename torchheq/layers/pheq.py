@@ -1,7 +1,6 @@
 """Parametric HEQ for neural models: sigmoids on soft ranks, trained with the model and adapted to each utterance."""
 
 import math
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,14 +9,15 @@ from torchheq.core.arguments import check_choice, check_integer, check_number
 from torchheq.core.frames import Tensors
 from torchheq.core.training_data import Batch, TrainingData
 from torchheq.functional import ranks, torchscript
+from torchheq.functional.adaptation_terms import adaptation_terms, trained_gaussians
 from torchheq.functional.basis_equations import Basis
+from torchheq.functional.context_equations import context_equations, context_means
 from torchheq.functional.curve import apply_curve
 from torchheq.functional.curves import Formula, Shape, combine, midpoints, normal_quantile, sigmoid_basis
 from torchheq.functional.learned_sigmoids import curve_terms, learned_sigmoids
 from torchheq.functional.masks import Lengths, fill_missing
-from torchheq.functional.products import precisely
 from torchheq.functional.solve import solve_ridge
-from torchheq.layers.adaptive import AdaptiveHEQ, Speakers
+from torchheq.layers.adaptive import AdaptiveHEQ, Speakers, solve_equations
 from torchheq.layers.reference import read_curve
 from torchheq.statistics.context_mixture import ContextMixture
 from torchheq.statistics.moments import mean_and_variance, power_sums
@@ -36,7 +36,8 @@ class PHEQ(AdaptiveHEQ):
     whose centres :math:`\theta_m` are spread evenly on [0, 1]. A new layer's output has a mean of about 0 and a
     variance of about 1, on any scale of input and whether or not it is fitted. Its curve is nearly flat over the lower
     ranks, which in log-mels is where noise lies, and spreads out the peaks. The model's loss then trains each
-    feature's coefficients, temperature and overall gain. It need not keep the curves monotone or the variance at 1.
+    feature's coefficients, temperature and overall gain. Training need not keep the curves monotone or the variance
+    at 1.
 
     With ``adapt=True``, one batched ``torch.linalg.solve`` moves the coefficients for each utterance, toward what a
     Gaussian mixture expects of its frames. The equations are those of :class:`MLAdaptedHEQ`, but a frame's posteriors
@@ -121,7 +122,7 @@ class PHEQ(AdaptiveHEQ):
 
     @property
     def coefficients(self) -> Tensor:
-        """The present curves, shape ``(feature, num_sigmoids + 1)``. Each entry is a running sum of the :math:`a_m`."""
+        """The present curves, shape ``(feature, num_sigmoids + 1)``. Entry m is :math:`a_0 + ... + a_m`."""
         table, gains, _ = self._terms(self._pace)
         return gains * table
 
@@ -168,10 +169,6 @@ class PHEQ(AdaptiveHEQ):
     def _unadapted(self, features: Tensor, lengths: Tensor) -> Tensor:
         return learned_sigmoids(features, lengths, *self._settings(features), self._slope)
 
-    def _moved(self, start: Tensor, change: Tensor, like: Tensor) -> Tensor:
-        """Return ``start`` plus a change, both with the features last, in the dtype and on the device of ``like``."""
-        return precisely(torch.addmm, start.to(like), change.to(like), self._pace.to(like))
-
     def _terms(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the coefficients before the trained gain, that gain as a column, and the temperatures."""
         return curve_terms(*self._settings(like))
@@ -212,33 +209,43 @@ class PHEQ(AdaptiveHEQ):
             probabilities[:, None], None, formula
         )
 
+    def _find_change(
+        self, features: Tensor, lengths: Tensor, peers: Tensor | None
+    ) -> tuple[Tensor, Basis, Tensor]:
+        return *self._expand(features, lengths), self._solve(features, lengths, peers)[-1]
+
     def _adapt(self, features: Tensor, lengths: Tensor, peers: Tensor | None) -> Tensor:
-        _, basis, change = self._find_change(features, lengths, peers)
+        probabilities, table, gains, change = self._solve(features, lengths, peers)
         # The terms of the basis add up to 1, so gains and offsets can act on the coefficients.
-        table = cast(Tensor, cast(Formula, basis.terms).table) + change
-        table = torch.addcmul(
-            self.restoring_offset.to(table)[:, None], self.restoring_gain.to(table)[:, None], table
+        offset, scale = self.restoring_offset.to(table)[:, None], self.restoring_gain.to(table)[:, None]
+        table = gains * torch.addcmul(offset, table + change, scale)
+        return apply_curve(Formula(Shape.SIGMOIDS, table, self._slope), probabilities, lengths)
+
+    def _solve(self, features: Tensor, lengths: Tensor, peers: Tensor | None) -> tuple[Tensor, ...]:
+        """Return the soft ranks, the first two of ``_terms``, and each utterance's change of the coefficients."""
+        settings = *self._settings(features), *self._gaussian_settings(features)
+        table, gains, temperatures, *pull = adaptation_terms(
+            *settings, self.log_alpha_change.to(features), self.alpha
         )
-        return basis.combine((self._terms(features)[1] * table)[:, None], lengths)
+        probabilities = ranks.cdf(features, lengths, None, temperatures, exact=False)
+        sums = context_equations(probabilities, lengths, table, self._slope, *self._scorer(features), *pull)
+        return probabilities, table, gains, solve_equations(sums, lengths, peers)
 
-    def _gaussians(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The trained mixture's scores, means and precisions."""
-        means = self._moved(self.mixture.means, self.mean_change, like)
-        precisions = self._moved(self.mixture.log_precisions, self.log_precision_change, like).exp()
-        return self.mixture.scores.to(like) + self.score_change.to(like), means, precisions
+    def _gaussian_settings(self, like: Tensor) -> list[Tensor]:
+        """The arguments of ``trained_gaussians`` that follow the pace."""
+        state = self.mixture.means, self.mean_change, self.mixture.log_precisions, self.log_precision_change
+        return [item.to(like) for item in state]
 
-    def _pull(self, output: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        scores, means, precisions = self._gaussians(output)
-        moments = self.mixture.expect(output, scores, torch.cat([precisions, means * precisions], 1))
-        precision, pull = moments.chunk(2, 2)
-        factors = precisely(torch.mv, self._pace.to(output), self.log_alpha_change.to(output)).exp()
-        return precision.add(factors, alpha=2 * self.alpha), torch.addcmul(pull, precision, output, value=-1)
+    def _scorer(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The trained mixture's projection, scores and origin."""
+        scores = self.mixture.scores.to(like) + self.score_change.to(like)
+        return self.mixture.projection.to(like), scores, self.mixture.origin.to(like)
 
     def _log_likelihoods(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-        scores, means, precisions = self._gaussians(before)
+        means, precisions = trained_gaussians(self._pace.to(before), *self._gaussian_settings(before))
         constants = (precisions / (2 * math.pi)).log() - means * means * precisions
         terms = torch.cat([-0.5 * precisions, means * precisions, 0.5 * constants], 1)
-        square, linear, constant = self.mixture.expect(before, scores, terms).chunk(3, 2)
+        square, linear, constant = context_means(before, *self._scorer(before), terms).chunk(3, 2)
         first, second = (((square * y + linear) * y + constant).sum(2) for y in (before, after))
         return first, second
 

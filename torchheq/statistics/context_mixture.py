@@ -4,19 +4,17 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchheq.backends.constants import CONTEXT_FRAMES
 from torchheq.core.frames import Tensors
 from torchheq.core.module import Module
 from torchheq.core.training_data import TrainingData
 from torchheq.functional import mixtures
-from torchheq.functional.posterior_means import posterior_means
-from torchheq.functional.products import matmul
+from torchheq.functional.context_equations import context
 from torchheq.statistics.gmm import GMM, Scorer, weighted_sums
 from torchheq.statistics.moments import mean_and_variance
 
 _COMPONENTS = 16  # Principal components of a frame. Those of log-mels are close to their first cepstra.
-_REACH, _STEP = 4, 2  # A frame's context is the frames at -4, -2, 0, 2 and 4 from it.
 _SHARPNESS = 0.4  # Scores are multiplied by this, since neighbouring frames repeat much of the same evidence.
 _VARIANCE_FLOOR = 0.05  # Features have a variance of about 1.
 
@@ -44,25 +42,11 @@ class ContextMixture(Module):
         self.num_features, self.num_gaussians = num_features, num_gaussians
         components = min(_COMPONENTS, num_features)
         self.register_state("projection", torch.zeros(num_features, components))
-        size = components * (2 * _REACH // _STEP + 1)
+        size = components * CONTEXT_FRAMES
         self.register_state("origin", torch.zeros(1, size))
         self.register_state("scores", torch.zeros(num_gaussians, 2 * size + 1))
         self.register_state("means", torch.zeros(num_gaussians, num_features))
         self.register_state("log_precisions", torch.zeros(num_gaussians, num_features))
-
-    def context(self, frames: Tensor) -> Tensor:
-        """Return ``(batch, time, context)`` for finite frames with 0 in the padding. Beyond the ends is 0 too."""
-        components = pad(matmul(frames, self.projection.to(frames)), (0, 0, _REACH, _REACH))
-        time = frames.shape[1]
-        return torch.cat(
-            [components[:, start : start + time] for start in range(0, 2 * _REACH + 1, _STEP)], 2
-        )
-
-    def expect(self, frames: Tensor, scores: Tensor, values: Tensor) -> Tensor:
-        """Average ``(gaussian, column)`` values under each frame's posteriors, giving ``(batch, time, column)``."""
-        return posterior_means(
-            self.context(frames), scores[None], self.origin.to(frames)[None], values[None]
-        ).mT
 
     def _fit(self, data: TrainingData) -> None:
         """Fit on standardized features that are 0 in the padding. Frames with a NaN are left out."""
@@ -72,9 +56,8 @@ class ContextMixture(Module):
         )
 
         def contexts(frames: Tensor) -> Tensor:
-            return self.context(frames.nan_to_num(0)).masked_fill(
-                frames.isnan().any(2, keepdim=True), math.nan
-            )
+            found = context(frames.nan_to_num(0), self.projection.to(frames))
+            return found.masked_fill(frames.isnan().any(2, keepdim=True), math.nan)
 
         with torch.device(total.device):
             gmm = GMM(self.origin.shape[1], self.num_gaussians).double()
@@ -82,8 +65,8 @@ class ContextMixture(Module):
         scorer = Scorer(gmm.weights, gmm.means, gmm.variances)
         scores = _SHARPNESS * scorer.matrix
 
-        def statistic(context: Tensor, frames: Tensor) -> Tensors:
-            posteriors = mixtures.log_joint(context.double(), scores, scorer.origin).softmax(0).T
+        def statistic(around: Tensor, frames: Tensor) -> Tensors:
+            posteriors = mixtures.log_joint(around.double(), scores, scorer.origin).softmax(0).T
             return weighted_sums(posteriors, frames.double())
 
         pairs = data.frames(lambda batch: (contexts(batch.features), batch.features)).finite()
