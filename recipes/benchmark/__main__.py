@@ -27,6 +27,7 @@ PARTS = {
     "live": live.one_stream,
     "front-end": speech.front_ends,
     "growth": growth.long_utterances,
+    "long": growth.long_recordings,
     "fit": growth.fitting,
     "first-calls": first_calls.empty_and_full_cache,
     "launches": launches.launches_and_bytes,
