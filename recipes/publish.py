@@ -113,7 +113,8 @@ def _trained_headline(small: Mapping[str, training_tables.Table]) -> Iterator[li
         for name, layer in ("pheq", "`PHEQ(80)`"), (_ADAPTED, "`PHEQ(80, adapt=True)`"):
             rates = (f"{table.rates(key).mean():.1f}" for key in ("cmvn", name))
             model = f"Small CTC network, trained on {speech}"
-            yield [model, "Mean of five", f"{layer} for CMVN", *rates, str(table.gain(name))]
+            condition = "Mean of clean, noise, room, device and all three"
+            yield [model, condition, f"{layer} in the place of CMVN", *rates, str(table.gain(name))]
 
 
 def _pretrained_headline() -> Iterator[list[str]]:
