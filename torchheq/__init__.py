@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchheq.core import registry as _registry
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from torchheq import audio as audio
