@@ -64,6 +64,10 @@ def _times_real_time(front_end: Any, device: str) -> list[str]:
 def front_ends(device: str) -> None:
     built = [(name, build(rate)) for name, build in FRONT_ENDS.items() for rate in (8000, 16000)]
     built += [(f'`pretrained("{name}")`', torchheq.pretrained(name)) for name in PRETRAINED]
+    waveforms, lengths = speech_batch((8, 1000), 20, 1, 16000)
+    # The difference of neighbouring samples is a high-pass filter, which stands for another microphone.
+    fitted = torchheq.WaveformHEQ(16000).fit((waveforms.diff(prepend=waveforms[:, :1]), lengths))
+    built += [("`WaveformHEQ`, not fitted", torchheq.WaveformHEQ(16000)), ("`WaveformHEQ`, fitted", fitted)]
     print_table(
         ["Times real time", "Sample rate", "32 utterances of 5 to 10 s", "One of 3 s"],
         (
