@@ -231,10 +231,10 @@ class PHEQ(AdaptiveHEQ):
         sums = context_equations(probabilities, lengths, table, self._slope, *self._scorer(features), *pull)
         return probabilities, table, gains, solve_equations(sums, lengths, peers)
 
-    def _gaussian_settings(self, like: Tensor) -> list[Tensor]:
+    def _gaussian_settings(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The arguments of ``trained_gaussians`` that follow the pace."""
-        state = self.mixture.means, self.mean_change, self.mixture.log_precisions, self.log_precision_change
-        return [item.to(like) for item in state]
+        means, log_precisions = self.mixture.means.to(like), self.mixture.log_precisions.to(like)
+        return means, self.mean_change.to(like), log_precisions, self.log_precision_change.to(like)
 
     def _scorer(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The trained mixture's projection, scores and origin."""
