@@ -185,7 +185,9 @@ class Stream:
                 f"{held}. Keep the batch size fixed, with length 0 for an idle stream, or start with state=None."
             )
         found = self._unread[0]
-        return found if self._can_read and found.is_cpu and found.dtype == like.dtype else found.to(like)
+        if self._can_read and found.dtype == like.dtype and found.device == like.device:
+            return found
+        return found.to(like)
 
     def _take(self, like: Tensor, shape: tuple[int, ...]) -> Tensor | None:
         """``recall`` for an operator that makes the next state itself, which the caller passes to ``_keep``."""
