@@ -159,6 +159,20 @@ def test_float32_speech_after_digital_silence(style):
     assert_close(output, front(samples)[0], atol=2e-3, rtol=0)
 
 
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_frames_of_a_steady_tone_tie_however_it_is_cut(backend):
+    tone = 0.3 * (torch.arange(16) * torch.pi / 8).sin().repeat(500)
+    front = heq.FrontEnd(
+        heq.LogMel(16000, num_mels=80, style="kaldi"), heq.GaussianHEQ(cdf=heq.WindowRank(100, center=False))
+    )
+    outputs, state = [], None
+    with heq.backend(backend):
+        for chunk in tone.split(560):
+            output, state = front.stream(chunk, state)
+            outputs.append(output)
+        assert_close(torch.cat(outputs), front(tone)[0])
+
+
 def test_nothing_in_the_state_grows_or_drifts():
     """The state after the same last seconds is the same, whatever came before. So no count or error piles up."""
     front, ending = build("learnable"), audio(4 * RATE).float()

@@ -50,7 +50,6 @@ class Extractor(Module):
     num_features: int
     _window: Tensor
     _filters: Tensor
-    _min_frames = 4  # See `Stream.frames`.
     # Extractors that an earlier release pickled lack these.
     style = "etsi"
     snip_edges = True
@@ -153,13 +152,7 @@ class Extractor(Module):
             stream._keep(following.detach())
         # ETSI's pre-emphasis reads the sample before a frame.
         statics, counts = stream.frames(
-            self._statics_of_any,
-            samples,
-            lengths,
-            length,
-            shift,
-            before=int(is_etsi),
-            min_frames=self._min_frames,
+            self._statics_of_any, samples, lengths, length, shift, before=int(is_etsi)
         )
         if not (reach := self.deltas * _DELTA_CONTEXT):
             return statics, counts

@@ -72,11 +72,6 @@ class LogMel(Extractor):
         )
         self.num_features = self.num_mels * (self.deltas + 1)
 
-    @property
-    def _min_frames(self) -> int:  # type: ignore[override]
-        """Kaldi's log-mels of digital silence are exactly the floor, however a product rounds."""
-        return 1 if self.style == "kaldi" else super()._min_frames
-
     def _statics(self, samples: Tensor) -> Tensor:
         if self.style == "kaldi":
             return self._kaldi_log_mel(samples)

@@ -122,10 +122,8 @@ class FeatureLayer(Scriptable):
         self._look_ahead()
         self._require_fit()
         output, counts, state = advance(self._step, batch, checked, state, final)
-        if (
-            counts is checked and not features.shape[-2]
-        ):  # `as_batch` gave the empty chunk a frame of padding.
-            output = output[:, :0]
+        if counts is checked and not features.shape[-2]:
+            output = output[:, :0]  # `as_batch` gave the empty chunk a frame of padding.
         if output.dtype != features.dtype:
             output = output.to(features.dtype)
         return deliver(output, counts, state, checked, features.ndim == 3, return_lengths)

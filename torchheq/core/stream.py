@@ -128,7 +128,6 @@ class Stream:
         shift: int,
         *,
         before: int = 0,
-        min_frames: int = 4,
     ) -> tuple[Tensor, Tensor]:
         """Stream an offline ``function(samples)`` that gives an output for each whole frame of a waveform.
 
@@ -139,8 +138,6 @@ class Stream:
             length: Samples in a frame.
             shift: Samples between frames.
             before: Samples before a frame that the function reads too, as 0 at the start of a stream.
-            min_frames: The function gets at least so many frames, of which those not yet whole are dropped. A matrix
-                product rounds fewer than four rows in another way, which would break the ties of digital silence.
 
         Returns:
             The frames that are now whole, and how many they are in each stream.
@@ -158,7 +155,8 @@ class Stream:
         most = time // shift + 2  # Never 1, which a tracer would treat as a case of its own.
         if self._can_read or not is_captured():
             room = _room(counts, most)
-            span = (max(room + spare, min_frames) - 1) * shift + length
+            # A matrix product rounds fewer than four rows in another way, which would break the ties of equal frames.
+            span = (max(room + spare, 4) - 1) * shift + length
         else:
             room, span = most, (most + spare - 1) * shift + length
         if isinstance(first, int) and first + span > size + time:
