@@ -44,6 +44,7 @@ _CONDITIONS = {
 _TRAININGS = {"clean": "clean speech", "multi-condition": "noisy speech"}
 _FROZEN_HEADLINE = [
     ("wav2vec2", "`WaveformHEQ`", ("noise", "changing", "site", "loudspeaker")),
+    ("whisper", "`WaveformHEQ`", ("changing", "loudspeaker")),
     ("speaker", "`DomainHEQ`", ("one-noise", "site", "loudspeaker")),
 ]
 

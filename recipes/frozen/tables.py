@@ -84,7 +84,7 @@ def _table(records: dict[Cell, Record], model: str) -> str:
 
     def entry(cell: Cell) -> str:
         if cell not in records:
-            return "not measured"
+            return ""
         text, untreated = f"{results.rate(records[cell]):.1f}", records.get(cell._replace(method="none"))
         if cell.method == "none" or untreated is None or not any(untreated["errors"]):
             return text

@@ -11,7 +11,7 @@ from recipes.frozen.results import Cell
 from recipes.frozen.speech import Utterance
 
 
-def test_a_table_pairs_each_method_with_untreated_speech_and_admits_its_gaps(tmp_path):
+def test_a_table_pairs_each_method_with_untreated_speech_and_leaves_its_gaps_empty(tmp_path):
     for condition, method, errors in [
         ("site", "heq", [9, 9]),
         ("site", "none", [4, 8]),
@@ -22,7 +22,7 @@ def test_a_table_pairs_each_method_with_untreated_speech_and_admits_its_gaps(tmp
             tmp_path, "test", Cell("whisper", condition, method), {"errors": errors, "total": [10, 30]}
         )
     output = CliRunner().invoke(main, ["table", "--results", str(tmp_path)]).output
-    assert "| Clean | 2.5 | not measured |\n| One site | 30.0 | 7.5 / +75 (+75, +75) |" in output
+    assert "| Clean | 2.5 |  |\n| One site | 30.0 | 7.5 / +75 (+75, +75) |" in output
 
 
 @pytest.mark.parametrize(
