@@ -22,7 +22,8 @@ def from_features(mismatch: Mismatch) -> str:
         f"deviations apart, whereas two groups of clean speakers stay within about {_ORDINARY_GAP}"
     )
     if gap > _ORDINARY_GAP:
-        return f"For a frozen model, DomainHEQ or WaveformHEQ is worth a trial: {figures}."
+        advice = "For a frozen model, DomainHEQ or WaveformHEQ is worth a trial"
+        return f"{advice}: {figures}. Measure its errors, since DomainHEQ made Whisper worse."
     return f"For a frozen model, there is little to equalize: {figures}."
 
 
