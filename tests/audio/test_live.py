@@ -314,7 +314,7 @@ def test_layers_are_checked_as_they_are_offline():
 
 def test_the_lines_of_the_docs_run(monkeypatch):
     monkeypatch.setattr(extend, "register", lambda cls: cls)
-    names = run("extending.md", "A stage that streams", torchheq=heq, extend=extend)
+    names = run("extending.md", "A layer that streams", torchheq=heq, extend=extend)
     check_stream(Subject(names["Smooth"]))
     with pytest.raises(AssertionError, match="More than 0 frames"):
         check_stream(Subject(type("Late", (names["Smooth"],), {"look_ahead": 0})))

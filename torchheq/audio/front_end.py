@@ -144,7 +144,7 @@ class FrontEnd(Module):
             waveforms, counts = self._resampler(waveforms, lengths)
             lengths = None if lengths is None else counts
         if self.enhancer is not None:
-            waveforms = enhance(self.enhancer, self._enhancer_takes_lengths, waveforms, lengths)
+            waveforms = self._enhance(waveforms, lengths)
         result = self.extractor(waveforms, lengths)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError(
@@ -314,6 +314,9 @@ class FrontEnd(Module):
                 "This front end has an enhancer but no extractor. For audio build FrontEnd(extractor, "
                 "*front.layers, enhancer=front.enhancer); for features call front.layers."
             )
+
+    def _enhance(self, waveforms: Tensor, lengths: Lengths) -> Tensor:
+        return enhance(self.enhancer, self._enhancer_takes_lengths, waveforms, lengths)
 
     def extra_repr(self) -> str:
         return ""

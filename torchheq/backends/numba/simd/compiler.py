@@ -80,7 +80,8 @@ def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
     # These two flags let sums use SIMD. The others would assume that there is no NaN or infinity.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     options["_nrt"] = allocates or "work" not in inspect.signature(function).parameters
-    compiled: Any = numba.njit(pipeline_class=QuickCompiler, no_cfunc_wrapper=True, **options)(function)
+    options |= {"pipeline_class": QuickCompiler, "no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(**options)(function)
     settings = vars(numba.config)
     previous = settings["CACHE_DIR"]
     try:
