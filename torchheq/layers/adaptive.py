@@ -39,7 +39,7 @@ class Adaptation(NamedTuple):
 class AdaptiveHEQ(FeatureLayer):
     """The base of a layer that moves its curves' coefficients for each utterance, by weighted least squares.
 
-    A subclass writes ``_expand``, ``_find_change`` and ``_log_likelihoods``.
+    A subclass writes ``_find_change`` and ``_log_likelihoods``, and either ``_expand`` or ``_unadapted``.
     """
 
     num_features: int

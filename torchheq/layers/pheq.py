@@ -201,18 +201,13 @@ class PHEQ(AdaptiveHEQ):
             )
         return super()._check_call(features, lengths, speakers)
 
-    def _expand(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Basis]:
-        table, _, temperatures = self._terms(features)
-        probabilities = ranks.cdf(features, lengths, None, temperatures, exact=False)
-        formula = Formula(Shape.SIGMOIDS, table, self._slope)
-        return apply_curve(formula, fill_missing(probabilities), lengths), Basis(
-            probabilities[:, None], None, formula
-        )
-
     def _find_change(
         self, features: Tensor, lengths: Tensor, peers: Tensor | None
     ) -> tuple[Tensor, Basis, Tensor]:
-        return *self._expand(features, lengths), self._solve(features, lengths, peers)[-1]
+        probabilities, table, _, change = self._solve(features, lengths, peers)
+        formula = Formula(Shape.SIGMOIDS, table, self._slope)
+        output = apply_curve(formula, fill_missing(probabilities), lengths)
+        return output, Basis(probabilities[:, None], None, formula), change
 
     def _adapt(self, features: Tensor, lengths: Tensor, peers: Tensor | None) -> Tensor:
         probabilities, table, gains, change = self._solve(features, lengths, peers)
